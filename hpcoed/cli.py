@@ -72,10 +72,10 @@ def _run(arguments: argparse.Namespace, watch: StopWatch) -> None:
     for variable in launch.THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
     _keep_freed_memory()
-    from hpcoed.driver.job import execute
+    from hpcoed.driver.job import Job, execute
 
     timing = arguments.time_limit, arguments.checkpoint_every
-    execute(arguments.study, arguments.out, launch.join_world(), arguments.set, *timing, watch)
+    execute(Job(arguments.study, arguments.out, arguments.set, *timing), launch.join_world(), watch)
 
 
 def main() -> NoReturn:

@@ -1,6 +1,8 @@
 """The three ways in which a run ends early, and the wording that their messages share."""
 
 import difflib
+import socket
+import traceback
 from collections.abc import Iterable
 
 
@@ -34,6 +36,16 @@ class KeyProblem(InputError):
 
     def __str__(self) -> str:
         return "{}: {}".format(*self.args)
+
+
+def unexpected(error: BaseException, rank: int) -> HpcoedError:
+    """One line for the user; the traceback goes along as a note, for the log."""
+    if isinstance(error, HpcoedError):
+        return error
+    where = f"rank {rank} on {socket.gethostname()}"
+    failure = RunError(f"{type(error).__name__} in {where}: {error}. run.log has the traceback.")
+    failure.add_note("".join(traceback.format_exception(error)))
+    return failure
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -8,13 +8,14 @@ import numpy as np
 from hpcoed.errors import InputError, suggest
 from hpcoed.numerics import Array
 from hpcoed.numerics.chaos.expansion import Expansion
-from hpcoed.steps.sources import Polynomial
-from hpcoed.steps.variables import Variables
+from hpcoed.problem.sources import Polynomial
+from hpcoed.problem.variables import Variables
 from hpcoed.storage.files import read_summary
 from hpcoed.storage.outputs import StepResult, read_results
-from hpcoed.study.step_schema import StudyFile
+from hpcoed.study.study_file import StudyFile
 
 _MOMENT_POINTS = 2**15
+_ROUNDING = 1e-4  # in ξ
 
 
 class Surrogate:
@@ -38,7 +39,9 @@ class Surrogate:
         values = np.column_stack([column.ravel() for column in columns])
         coordinates = self._polynomial.coordinates
         xi, space = coordinates.standard(values), coordinates.space
-        for row, k in np.argwhere(~((xi >= space.low - 1e-4) & (xi <= space.high + 1e-4))):
+        outside = np.argwhere(~((xi >= space.low - _ROUNDING) & (xi <= space.high + _ROUNDING)))
+        if len(outside):
+            row, k = outside[0]
             raise InputError(
                 f"{self.inputs[k]} = {values[row, k]:g} is outside the surrogate's range."
             )

@@ -7,11 +7,14 @@ from pathlib import Path
 import pytest
 from support import ROOT, cli, succeeded
 
-from hpcoed.study import schema, step_schema
+from hpcoed.study import schema
+from hpcoed.study.kinds import KINDS
+from hpcoed.study.steps import base, gain, infer
+from hpcoed.study.study_file import StudyFile
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SECTIONS = {
-    "Top level": [step_schema.StudyFile],
+    "Top level": [StudyFile],
     "Model": [schema.IgnitionModel, schema.PythonModel, schema.CommandModel, schema.UmbridgeModel],
     "Parameters": [schema.Parameter],
     "Priors": [schema.UniformPrior, schema.NormalPrior, schema.LognormalPrior],
@@ -19,14 +22,10 @@ SECTIONS = {
     "Observables": [schema.Observable],
     "Noise": [schema.NoiseModel],
     "Correlations": [schema.Correlations],
-    "Evaluate": [step_schema.Evaluate],
-    "Surrogate": [step_schema.Surrogate],
-    "Scan": [step_schema.Scan],
-    "Optimize": [step_schema.Optimize],
-    "Infer": [step_schema.Infer],
-    "Synthetic data": [step_schema.Synthetic],
-    "Estimator": [step_schema.AutoEstimator, step_schema.NestedEstimator],
-    "Prediction": [step_schema.Prediction],
+    **{name.capitalize(): [kind.schema] for name, kind in KINDS.items()},
+    "Synthetic data": [infer.Synthetic],
+    "Estimator": [gain.AutoEstimator, gain.NestedEstimator],
+    "Prediction": [gain.Prediction],
 }
 
 
@@ -38,7 +37,7 @@ def documented_keys(heading):
 @pytest.mark.parametrize("heading", SECTIONS)
 def test_the_reference_lists_exactly_the_schemas_keys(heading):
     documented = documented_keys(heading)
-    if issubclass(SECTIONS[heading][0], step_schema.AnyStep):
+    if issubclass(SECTIONS[heading][0], base.Step):
         documented |= documented_keys("Every step")
     assert documented == {key for table in SECTIONS[heading] for key in table.model_fields}
 

@@ -9,14 +9,15 @@ from numpy.testing import assert_allclose
 from support import H2_BOX, ROOT, logged, random_points, shipped, step, uniform, write_points
 
 import hpcoed
-from hpcoed.models.ignition import features, integrator, wide
-from hpcoed.models.ignition.compiled import CompiledEngine
-from hpcoed.models.ignition.kinetics import HELD, choose_fits, derivative, jacobian
-from hpcoed.models.ignition.pruning import Network
-from hpcoed.models.ignition.sparse import factorise, substitute
+from hpcoed.models.kinetics import features
+from hpcoed.models.kinetics.compiled import integrator, wide
+from hpcoed.models.kinetics.compiled.engine import CompiledEngine
+from hpcoed.models.kinetics.compiled.equations import HELD, choose_fits, derivative, jacobian
+from hpcoed.models.kinetics.compiled.sparse import factorise, substitute
+from hpcoed.models.kinetics.mechanism.pruning import Network
 
 REFERENCE = ROOT / "tests" / "reference"
-YETTER = ROOT / "hpcoed/models/ignition/mechanisms/yetter1991.yaml"
+YETTER = ROOT / "hpcoed/models/kinetics/mechanism/shipped/yetter1991.yaml"
 EVALUATE = step("values", "evaluate", points="points.csv")
 
 
@@ -232,7 +233,7 @@ def test_a_mixture_that_does_not_ignite_is_reported_with_its_point(engine):
 def test_a_failed_compiled_solve_is_retried_on_cantera(monkeypatch):
     points = {"T0": np.array([1000.0]), "phi": 1}
     expected = evaluate(shipped("h2_o2"), points, "cantera", engine="cantera")
-    monkeypatch.setattr("hpcoed.models.ignition.compiled._MOST_STEPS", 20)
+    monkeypatch.setattr("hpcoed.models.kinetics.compiled.engine._MOST_STEPS", 20)
     assert (evaluate(shipped("h2_o2"), points) == expected).all()
 
 

@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from support import ROOT, cli, shipped, step
 
 import hpcoed
-from hpcoed.steps.plan import prepare
+from hpcoed.driver.door import admit
 from hpcoed.study import units
-from hpcoed.study.chemked import read_chemked
 from hpcoed.study.parse import parse_study
-from hpcoed.study.respecth import read_respecth
-from hpcoed.study.spreadsheet import read_sheet
-from hpcoed.study.text import read_text
+from hpcoed.study.readers.chemked import read_chemked
+from hpcoed.study.readers.respecth import read_respecth
+from hpcoed.study.readers.spreadsheet import read_sheet
+from hpcoed.study.readers.text import read_text
 
 FLAGSHIP = ROOT / "inputs" / "h2_o2.toml"
 
@@ -101,7 +101,7 @@ def test_no_value_anywhere_gives_a_traceback(path, value):
     if value is None:
         del table[path[-1]]
     try:
-        assert prepare(parse_study(study), Path()).inputs()
+        assert admit(study).inputs()
     except hpcoed.InputError as refusal:
         assert "\n" not in str(refusal)
 

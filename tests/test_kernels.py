@@ -20,7 +20,9 @@ from hpcoed.numerics.gain.problem import Problem
 from hpcoed.numerics.mcmc import dram
 from hpcoed.numerics.mcmc.atlas import build_atlas, climb
 from hpcoed.numerics.mcmc.density import polynomial_density
-from hpcoed.numerics.noise import Likelihood, Noise
+from hpcoed.numerics.noise.base import Likelihood
+from hpcoed.numerics.noise.correlation import Correlation
+from hpcoed.numerics.noise.gaussian import Gaussian
 from hpcoed.numerics.priors import Axis, Space
 from hpcoed.numerics.sampling import sobol
 
@@ -31,7 +33,7 @@ seeds = st.integers(0, 2**32)
 def noise_of(columns, correlation=0.0, relative=0.1):
     matrix = correlation + (1 - correlation) * np.eye(columns)
     vectors = (np.full(columns, value) for value in (relative, 0.05, False, 0.0))
-    return Noise(*vectors, matrix)
+    return Gaussian(*vectors, Correlation(matrix) if correlation else None)
 
 
 def random_expansion(rng, terms, outputs, top=7):
@@ -87,7 +89,8 @@ def test_evidence_matches_a_plain_log_sum_exp(seed, columns, outer, correlation)
     data = centre[rng.integers(len(centre), size=outer)] + rng.normal(size=(outer, columns))
     sd = 0.1 * np.abs(centre) + 0.05
     scaled = (data[:, None] - centre) / sd
-    squares = np.einsum("ijf,fg,ijg->ij", scaled, np.linalg.inv(noise.correlation), scaled)
+    matrix = noise.correlation.matrix.toarray() if noise.correlation else np.eye(columns)
+    squares = np.einsum("ijf,fg,ijg->ij", scaled, np.linalg.inv(matrix), scaled)
     terms = -0.5 * squares - np.log(sd).sum(1)
     # A wrong guess may cost time, never accuracy.
     guess = terms.max(1) + rng.choice([0, 8, 300, -900], outer)
@@ -157,7 +160,7 @@ def test_the_compiled_chain_is_the_python_chain(columns):
     def by_scipy(xi):
         centre = expansion(xi[None])[0]
         sd = np.hypot(0.1 * np.abs(centre) + 0.05, noise.stated)
-        normal = multivariate_normal(centre, noise.correlation * np.outer(sd, sd))
+        normal = multivariate_normal(centre, noise.correlation.matrix.toarray() * np.outer(sd, sd))
         return normal.logpdf(likelihood.data) - xi[1] ** 2 / 2
 
     a, b = plain[0], plain[-1]

@@ -2,55 +2,12 @@
 
 import argparse
 import time
-from typing import TYPE_CHECKING
 
 import tomli_w
 
-from hpcoed.study.parse import parse_study
-from hpcoed.study.step_schema import Evaluate, Infer, Optimize, Scan, Step, Surrogate
-
-if TYPE_CHECKING:
-    from hpcoed.steps.plan import Plan
-
-
-def _experiments(plan: "Plan", design: object) -> int:
-    """At most, for a design that an earlier step has yet to find."""
-    if isinstance(design, list):
-        return len(design)
-    step = plan.study.step(str(design))
-    if isinstance(step, Optimize):
-        return max(step.counts)
-    return max(
-        (_experiments(plan, d) for d in (step.designs or {}).values()), default=step.experiments
-    )
-
-
-def _evaluations(plan: "Plan", step: Step) -> int:
-    from hpcoed.steps.limits import Limits
-    from hpcoed.steps.scoring import predictions
-
-    rows = len(plan.data[step.name].experiments) if step.name in plan.data else 0
-    if isinstance(step, Evaluate):
-        return rows
-    if isinstance(step, Surrogate):
-        each = rows or (_experiments(plan, step.at) if step.at else 1)
-        return (step.max_evaluations or 0) + each * (step.validation or 0) * 3 // 2
-    if isinstance(step, Infer):
-        rows = _experiments(plan, step.synthetic.at) if step.synthetic else rows
-        return 2 * rows * step.chains * ((step.samples or 0) + (step.burn_in or 0))
-    if isinstance(step, Scan):
-        designs = (
-            step.designs.values()
-            if step.designs
-            else Limits(plan.study, plan.variables, step).grid()
-        )
-        sizes = [_experiments(plan, d) if isinstance(d, str) else len(d) for d in designs]
-        return (sum(sizes) + max(sizes) * (len(sizes) > 1)) * predictions(step.estimator)
-    n_in, n_out = getattr(step.estimator, "n_in", 1024), getattr(step.estimator, "n_out", 16)
-    if step.method == "gradient":
-        n_out = 32  # with its screening and its differences
-    search = (step.budget or 10_000) // n_out * n_in
-    return step.members * sum(step.counts) * (search + predictions(step.rescore))
+from hpcoed.driver.door import admit
+from hpcoed.errors import RunError
+from hpcoed.study.kinds import module_of
 
 
 def _duration(seconds: float) -> str:
@@ -61,27 +18,23 @@ def _duration(seconds: float) -> str:
 
 
 def main(arguments: argparse.Namespace) -> None:
-    study = parse_study(arguments.study, arguments.set)
+    plan = admit(arguments.study, arguments.set)
 
-    import numpy as np
+    from hpcoed.study.experiments import Points
 
-    from hpcoed.errors import RunError
-    from hpcoed.steps.plan import prepare
-
-    plan = prepare(study, arguments.study.parent)
-    model, variables, space = plan.model, plan.variables, plan.variables.coordinates.space
-    experiment = variables.experiments_at(np.full((1, len(variables.design)), 0.5))[0]
+    study, model, variables = plan.study, plan.model, plan.variables
+    experiment = variables.middle
     if plan.data and not variables.design:
-        experiment = next(iter(plan.data.values())).experiments[0]
-    point = np.append(variables.coordinates.values(space.median), experiment)
+        experiment = next(iter(plan.data.values())).experiments[:1]
+    point = Points(variables.typical, experiment)
     start = time.perf_counter()
-    values, failures = model.solve(point[None])
+    values, failures = model.solve(point)
     seconds = time.perf_counter() - start
     if failures:
         raise RunError(f"The model failed at ({model.describe(point)}): {failures[0]}")
     if study.model.kind == "ignition":  # that solve loaded the engine, and filled one lane of many
         start, batch = time.perf_counter(), model.task_sizes[0]
-        model.solve(np.tile(point, (batch, 1)))
+        model.solve(point[[0] * batch])
         seconds = (time.perf_counter() - start) / batch
 
     lines = [
@@ -94,11 +47,10 @@ def main(arguments: argparse.Namespace) -> None:
         model.outputs, values[0], variables.units(model.outputs), strict=True
     ):
         lines.append(f"  {name} = {value:.6g} {unit}".rstrip())
-    lines.append(
-        "Cost, roughly, on one core" + " if a batch were no quicker" * (model.task_sizes[1] > 4000)
-    )
+    batched = " if a batch were no quicker" if study.pace() == "quick" else ""
+    lines.append(f"Cost, roughly, on one core{batched}")
     for step in study.steps:
-        count = _evaluations(plan, step)
+        count = module_of(step).cost(plan, step)
         solves = f"model solves, {_duration(count * seconds)}"
         what = solves if step.using == "model" else "surrogate evaluations"
         lines.append(f"  {step.name}: {count:,} {what}")

@@ -2,48 +2,35 @@
 
 import contextlib
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from hpcoed.errors import HpcoedError, InputError
+from hpcoed.driver.door import admit
+from hpcoed.errors import InputError, unexpected
 from hpcoed.parallel.launch import join_world
 from hpcoed.parallel.stopping import StopWatch
 from hpcoed.study import units
-from hpcoed.study.parse import parse_study, study_folder
-from hpcoed.study.step_schema import StudyFile
+from hpcoed.study.parse import Source
 
 if TYPE_CHECKING:
+    from hpcoed.parallel.pool import Pool
     from hpcoed.results import Run
 
-Study = str | Path | Mapping[str, Any]
 
+class Job(NamedTuple):
+    """What `hpcoed run` was asked, as it was given."""
 
-def _lead(
-    comm: Any, watch: StopWatch, study: StudyFile, home: Path, out: Path, every: float
-) -> None:
-    from hpcoed.driver.folder import require_ours
-    from hpcoed.driver.master import Master
-    from hpcoed.driver.progress import logging_to
-    from hpcoed.parallel.pool import Pool
-    from hpcoed.parallel.tasks import unexpected
-    from hpcoed.steps.plan import prepare
-    from hpcoed.storage.files import locked
+    study: Source
+    out: str | Path | None
+    overrides: Sequence[str]
+    time_limit: str | float | None
+    checkpoint_every: str | float
 
-    pool, error = Pool(comm, watch), None
-    pool.checkpoint_every = every
-    try:
-        plan = prepare(study, home)
-        require_ours(out)
-        with locked(out), logging_to(out / "run.log"):
-            Master(plan, pool, out).execute()
-    except Exception as cause:
-        error = unexpected(cause, 0)
-    if not pool.close(error):
-        print(error or "A rank does not answer.", file=sys.stderr, flush=True)
-        comm.Abort(error.exit_code if error else 1)
-    if error:
-        raise error
+    @property
+    def folder(self) -> Path:
+        stem = "study" if isinstance(self.study, Mapping) else Path(self.study).stem
+        return Path(self.out or Path("runs", stem))
 
 
 def _seconds(flag: str, given: Any) -> float:
@@ -53,29 +40,9 @@ def _seconds(flag: str, given: Any) -> float:
         raise InputError(f"{flag}: {error}") from None
 
 
-def execute(
-    study: Study,
-    out: str | Path | None,
-    comm: Any,
-    overrides: Sequence[str],
-    time_limit: Any,
-    checkpoint_every: Any,
-    watch: StopWatch,
-) -> Path:
-    """Raises the same HpcoedError on every rank."""
-    stem = "study" if isinstance(study, Mapping) else Path(study).stem
-    folder, leading = Path(out or Path("runs", stem)), comm is None or comm.rank == 0
-    error = None
-    if leading:
-        try:
-            every = _seconds("--checkpoint-every", checkpoint_every)
-            watch.set_limits(None if time_limit is None else _seconds("--time-limit", time_limit))
-            parsed = parse_study(study, overrides)
-        except HpcoedError as refusal:
-            error = refusal
-    if error := comm.bcast(error) if comm else error:
-        raise error
-
+@contextlib.contextmanager
+def _computing() -> Iterator[None]:
+    """What any rank needs while it runs tasks."""
     import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the limit below reaches it)
     from threadpoolctl import threadpool_limits
 
@@ -87,21 +54,60 @@ def execute(
         # The thread that talks to other ranks must not wait long for the one that computes.
         cleanup.callback(sys.setswitchinterval, sys.getswitchinterval())
         sys.setswitchinterval(1e-3)
+        yield
+
+
+def _pool(comm: Any, watch: StopWatch) -> "Pool":
+    """Imported late, so that a study's typo is refused at once."""
+    from hpcoed.parallel.pool import Pool
+
+    return Pool(comm, watch)
+
+
+def _lead(job: Job, comm: Any, watch: StopWatch) -> None:
+    pool, error = None, None
+    try:
+        every = _seconds("--checkpoint-every", job.checkpoint_every)
+        limit = job.time_limit
+        watch.set_limits(None if limit is None else _seconds("--time-limit", limit))
+        plan = admit(job.study, job.overrides)
+
+        from hpcoed.driver.master import run_plan
+
+        with _computing():
+            pool = _pool(comm, watch)
+            pool.checkpoint_every = every
+            run_plan(plan, pool, job.folder)
+    except Exception as cause:
+        error = unexpected(cause, 0)
+    if comm and not pool:
+        pool = _pool(comm, watch)  # to dismiss the workers
+    if pool and not pool.close(error):
+        print(error or "A rank does not answer.", file=sys.stderr, flush=True)
+        comm.Abort(error.exit_code if error else 1)
+    if error:
+        raise error
+
+
+def execute(job: Job, comm: Any, watch: StopWatch) -> None:
+    """Raises the same HpcoedError on every rank."""
+    with contextlib.ExitStack() as cleanup:
         if comm:
             comm = comm.Dup()
             cleanup.callback(comm.Free)
-        if leading:
-            _lead(comm, watch, parsed, study_folder(study), folder, every)
-        else:
-            from hpcoed.parallel.worker import serve
+        if comm is None or comm.rank == 0:
+            _lead(job, comm, watch)
+            return
+        from hpcoed.parallel.worker import serve
 
-            if error := serve(comm, watch):
-                raise error
-    return folder
+        with _computing():
+            error = serve(comm, watch)
+    if error:
+        raise error
 
 
 def run(
-    study: Study,
+    study: Source,
     out: str | Path | None = None,
     comm: Any = None,
     *,
@@ -115,11 +121,11 @@ def run(
     """
     from hpcoed.results import load
 
-    watch = StopWatch()
+    job, watch = Job(study, out, overrides, time_limit, checkpoint_every), StopWatch()
     with watch.listening():
         comm = join_world() if comm is None else comm
-        folder = execute(study, out, comm, overrides, time_limit, checkpoint_every, watch)
-    loaded = load(folder)
+        execute(job, comm, watch)
+    loaded = load(job.folder)
     if comm:
         comm.Barrier()  # no rank may start another run while one is still reading this one
     return loaded

@@ -1,7 +1,6 @@
 """The master's work: run each step that the checkpoint does not already hold."""
 
 import contextlib
-import importlib
 import importlib.metadata
 import logging
 import platform
@@ -11,23 +10,26 @@ from pathlib import Path
 from typing import Any
 
 import hpcoed
-from hpcoed.driver.folder import Folder
-from hpcoed.driver.progress import Progress
-from hpcoed.errors import HpcoedError, RunError, Stopped
+from hpcoed.driver.folder import Folder, require_ours
+from hpcoed.driver.progress import Progress, logging_to
+from hpcoed.errors import HpcoedError, RunError, Stopped, unexpected
 from hpcoed.parallel.pool import Pool
-from hpcoed.parallel.tasks import Task, unexpected
+from hpcoed.parallel.tasks import Task
+from hpcoed.problem import solves
+from hpcoed.problem.context import Context
+from hpcoed.problem.plan import Plan, digest
+from hpcoed.problem.scoring import NO_NOISE
 from hpcoed.report import page, words
-from hpcoed.steps import solves
-from hpcoed.steps.context import Context
-from hpcoed.steps.plan import Plan, digest
-from hpcoed.steps.scoring import NO_NOISE
 from hpcoed.storage.checkpoint import Checkpoint
+from hpcoed.storage.files import locked
 from hpcoed.storage.outputs import StepResult, write_csv
 from hpcoed.storage.records import decode, encode
-from hpcoed.study.step_schema import Step
+from hpcoed.study.kinds import module_of
+from hpcoed.study.steps.base import Step
 
 log = logging.getLogger("hpcoed")
 
+_BETWEEN_RESULTS = 50  # times as long as writing results.h5 took
 _LIBRARIES = ("numpy", "scipy", "numba", "cantera", "h5py", "mpi4py")
 
 
@@ -89,7 +91,7 @@ class Master:
     def _write_results(self) -> None:
         start = time.monotonic()
         self.folder.write_results(self.pool.write)
-        self._results_due = time.monotonic() + 50 * (time.monotonic() - start)
+        self._results_due = time.monotonic() + _BETWEEN_RESULTS * (time.monotonic() - start)
 
     def _compute(self, step: Step) -> StepResult:
         pool, name, path = self.pool, step.name, self.folder.path / step.name
@@ -102,9 +104,7 @@ class Master:
         )
         try:
             pool.attend()
-            result: StepResult = importlib.import_module(f"hpcoed.steps.{step.kind}").run(
-                context, step
-            )
+            result: StepResult = module_of(step).run(context, step)
             self.folder.clear(name, result)
         except FloatingPointError:
             raise RunError(NO_NOISE) from None
@@ -117,7 +117,9 @@ class Master:
             self.run["idle"][name] = idle / (earlier + seconds)
             if self.solves.lost:
                 points, causes = self.solves.lost_points()
-                table = context.table(points[:, :-1], self.plan.model.inputs, labels=causes)
+                table = self.plan.variables.table(
+                    points.inputs, self.plan.model.inputs, labels=causes
+                )
                 write_csv(path / "failures.csv", table)
         return result
 
@@ -136,12 +138,10 @@ class Master:
         self.folder.write_summary("running")
         if time.monotonic() > self._results_due and len(self.folder.results) < len(self.digests):
             self._write_results()
-        counts = f", {self.solves.new:,} new solves, {self.solves.reused:,} reused"
-        log.info(
-            f"{name}: done in {self.run['seconds'][name]:.1f} s, {self.run['idle'][name]:.0%} idle"
-            f"{counts * bool(self.solves.new + self.solves.reused)}. "
-            f"{words.outcome(result.summary)}"
-        )
+        spent = f"{self.run['seconds'][name]:.1f} s, {self.run['idle'][name]:.0%} idle"
+        if self.solves.new or self.solves.reused:
+            spent += f", {self.solves.new:,} new solves, {self.solves.reused:,} reused"
+        log.info(f"{name}: done in {spent}. {words.outcome(result.summary)}")
         for warning in result.summary["warnings"]:
             log.warning(f"{name}: {warning}")
 
@@ -166,7 +166,7 @@ class Master:
             page.write_report(self.folder.path, draw=None)
 
     def execute(self) -> None:
-        ranks = f"{self.pool.size} rank{'s' * (self.pool.size > 1)}"
+        ranks = words.counted(self.pool.size, "rank")
         hdf5 = "parallel" if self.pool.parallel_hdf5 else "serial"
         log.info(f"hpcoed {hpcoed.__version__}: {self.plan.study.label} on {ranks}, {hdf5} HDF5.")
         for note in self.plan.model.notes:
@@ -193,3 +193,9 @@ class Master:
         log.info(
             "\n".join(["Finished.", "", *lines, f"Report: {self.folder.path / 'report.html'}"])
         )
+
+
+def run_plan(plan: Plan, pool: Pool, folder: Path) -> None:
+    require_ours(folder)
+    with locked(folder), logging_to(folder / "run.log"):
+        Master(plan, pool, folder).execute()

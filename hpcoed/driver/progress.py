@@ -18,7 +18,7 @@ _REFRESH, _NOTE_EVERY, _FIRST_LINE, _LONGEST_SILENCE = 0.2, 2.0, 3.0, 120.0
 
 class _Lines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        mark = "Warning: " * (record.levelno == logging.WARNING)
+        mark = "Warning: " if record.levelno == logging.WARNING else ""
         return f"{self.formatTime(record, self.datefmt)} {mark}{record.getMessage()}"
 
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from hpcoed.errors import InputError
 from hpcoed.numerics import Array
-from hpcoed.study.cases import Case
-from hpcoed.study.step_schema import StudyFile
+from hpcoed.study.experiments import Experiments, Points
+from hpcoed.study.readers.cases import Case
+from hpcoed.study.study_file import StudyFile
 
 
 class Solved(NamedTuple):
@@ -36,7 +37,7 @@ def digest_files(paths: Iterable[Path]) -> str:
 
 
 class Model:
-    """A point is the parameters, the design variables, and the tag of a case (0 for none)."""
+    """Maps points to observables."""
 
     content = ""  # a digest of the files that define the model
     task_sizes = (1, 1)  # the fewest and most points worth a task
@@ -48,10 +49,10 @@ class Model:
         self.retries, self.skip = study.model.retries, study.model.on_failure == "skip"
         self.patience = [self.retries, getattr(study.model, "timeout", None)]  # with each point
         self.notes: list[str] = []  # for the log
-        self.warnings: dict[float, str] = {}  # by the tag of the case that they concern; 0 for all
+        self.warnings: dict[float, str] = {}  # by the tag of the case that they concern
         self.nominal = np.full(len(study.parameters), np.nan)
 
-    def impossible(self, experiments: Array) -> Array:
+    def impossible(self, experiments: Experiments) -> Array:
         """Which experiments are known beforehand to make no sense to the model."""
         return np.zeros(len(experiments), bool)
 
@@ -59,23 +60,23 @@ class Model:
         """Learn the conditions that a tag stands for. Only a reactor has any."""
         raise NotImplementedError
 
-    def history(self, point: Array) -> tuple[list[str], Array] | None:
+    def history(self, point: Points) -> tuple[list[str], Array] | None:
         """The state against time at one point, as named columns, if the model has such a thing."""
         return None
 
     def solve_point(self, point: dict[str, float]) -> Iterable[float]:
         raise NotImplementedError
 
-    def attempt(self, points: Array) -> Solved:
+    def attempt(self, points: Points) -> Solved:
         solved = Solved(np.full((len(points), len(self.outputs)), np.nan), {})
-        for row, point in enumerate(points[:, :-1].tolist()):
+        for row, point in enumerate(points.inputs.tolist()):
             try:
                 solved.values[row] = [*self.solve_point(dict(zip(self.inputs, point, strict=True)))]
             except PointFailed as failure:
                 solved.failures[row] = str(failure)
         return solved
 
-    def _checked(self, points: Array) -> Solved:
+    def _checked(self, points: Points) -> Solved:
         values, failures = self.attempt(points)
         if not np.isfinite(values).all():
             for row, column in np.argwhere(~np.isfinite(values)).tolist():
@@ -83,17 +84,18 @@ class Model:
             values[list(failures)] = np.nan
         return Solved(values, failures)
 
-    def solve(self, points: Array) -> Solved:
+    def solve(self, points: Points) -> Solved:
         values, failures = self._checked(points)
-        for _ in range(self.retries if failures else 0):
+        for _ in range(self.retries):
+            if not failures:
+                break
             rows = sorted(failures)
-            if rows:
-                values[rows], again = self._checked(points[rows])
-                failures = {rows[row]: cause for row, cause in again.items()}
+            values[rows], again = self._checked(points[rows])
+            failures = {rows[row]: cause for row, cause in again.items()}
         return Solved(values, failures)
 
-    def describe(self, point: Array) -> str:
-        pairs = zip(self.inputs, point.tolist(), strict=False)
+    def describe(self, point: Points) -> str:
+        pairs = zip(self.inputs, point.inputs[0].tolist(), strict=True)
         return ", ".join(f"{name} = {value:.10g}" for name, value in pairs)
 
 
@@ -101,8 +103,10 @@ def named_outputs(answer: object, names: list[str]) -> list[object]:
     """The entries of a mapping that a user's model returned."""
     if not hasattr(answer, "keys") or not hasattr(answer, "__getitem__"):
         raise PointFailed(f"it gave a {type(answer).__name__}, not a mapping from observable names")
-    for name in (name for name in names if name not in answer.keys()):  # noqa: SIM118
-        raise PointFailed(f"its output lacks '{name}'; it has {list(answer.keys())[:20]}")
+    given = answer.keys()
+    for name in names:
+        if name not in given:
+            raise PointFailed(f"its output lacks '{name}'; it has {list(given)[:20]}")
     return [answer[name] for name in names]
 
 

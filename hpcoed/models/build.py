@@ -7,15 +7,15 @@ from hpcoed.models.base import Model, digest_files
 from hpcoed.models.command import ProgramModel
 from hpcoed.models.python import FunctionModel
 from hpcoed.models.umbridge import ServerModel
-from hpcoed.study.cases import Case
-from hpcoed.study.step_schema import StudyFile
+from hpcoed.study.readers.cases import Case
+from hpcoed.study.study_file import StudyFile
 
 
 def build_model(study: StudyFile, folder: Path, cases: Iterable[Case]) -> Model:
     spec = study.model
     model: Model
     if spec.kind == "ignition":
-        from hpcoed.models.ignition.model import ReactorModel
+        from hpcoed.models.kinetics.model import ReactorModel
 
         model = ReactorModel(study, spec, folder, cases)
     elif spec.kind == "python":

@@ -16,9 +16,9 @@ from hpcoed.errors import InputError, KeyProblem
 from hpcoed.models.base import Model, PointFailed, as_numbers, digest_files
 from hpcoed.parallel.launch import LAUNCHER_PREFIXES
 from hpcoed.study import units
+from hpcoed.study.readers.text import read_text
 from hpcoed.study.schema import CommandModel
-from hpcoed.study.step_schema import StudyFile
-from hpcoed.study.text import read_text
+from hpcoed.study.study_file import StudyFile
 
 _LAST_OUTPUT = 1500  # bytes
 _running: dict[int, str] = {}  # this process's programs, and their scratch folders

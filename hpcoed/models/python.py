@@ -15,9 +15,10 @@ import numpy as np
 from hpcoed.errors import KeyProblem, suggest
 from hpcoed.models.base import Model, PointFailed, Solved, as_numbers, digest_files, named_outputs
 from hpcoed.numerics import Array
+from hpcoed.study.experiments import Points
+from hpcoed.study.readers.text import read_text
 from hpcoed.study.schema import PythonModel
-from hpcoed.study.step_schema import StudyFile
-from hpcoed.study.text import read_text
+from hpcoed.study.study_file import StudyFile
 
 _KEY = "model.function"
 _helpers: set[str] = set()  # modules that models have imported from their own folders
@@ -108,8 +109,8 @@ class FunctionModel(Model):
     def solve_point(self, point: dict[str, float]) -> list[float]:
         return as_numbers(self._call(point), self.outputs)
 
-    def _together(self, points: Array) -> Array:
-        answer = self._call({name: points[:, k].copy() for k, name in enumerate(self.inputs)})
+    def _together(self, points: Points) -> Array:
+        answer = self._call(dict(zip(self.inputs, points.inputs.T.copy(), strict=True)))
         values = np.empty((len(self.outputs), len(points)))
         for k, column in enumerate(named_outputs(answer, self.outputs)):
             array = np.asarray(column)
@@ -119,7 +120,7 @@ class FunctionModel(Model):
             values[k] = array
         return values.T
 
-    def attempt(self, points: Array) -> Solved:
+    def attempt(self, points: Points) -> Solved:
         if not self._vectorized:
             return super().attempt(points)
         try:

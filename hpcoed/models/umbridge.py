@@ -11,7 +11,7 @@ from hpcoed.models.base import Model, PointFailed
 from hpcoed.study import units
 from hpcoed.study.checks import require_known
 from hpcoed.study.schema import UmbridgeModel
-from hpcoed.study.step_schema import StudyFile
+from hpcoed.study.study_file import StudyFile
 
 _GREETING_WITHIN = 30.0
 

@@ -6,15 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcoed.numerics import Array
-from hpcoed.numerics.noise import log_likelihood
+from hpcoed.numerics.noise.base import Misfit, log_likelihood
 from hpcoed.numerics.priors import Space
 
-Misfit = Callable[[Array, Array], tuple[Array, Array]]  # (which problem, ξ) to residuals, Σ ln sd
+Misfits = Callable[[Array, Array], Misfit]  # of each row of ξ, in the problem numbered beside it
 _DIFFERENCE = 1e-3  # wide enough to see past an ODE solver's own error
+_SAFE_TO_SQUARE = 1e5  # slopes
+_AT_THE_TOP = 0.01  # the squared length of a step, in posterior standard deviations
+_SHORTENINGS, _SHORTER = 5, 0.3  # of a step that does not climb
 
 
 class Modes(NamedTuple):
-    position: Array
+    """Laplace approximations; every part may have further leading axes."""
+
+    position: Array  # (modes, coordinates)
     root: Array  # upper triangular, with rootᵀ root the precision
     log_height: Array
 
@@ -24,9 +29,13 @@ class Modes(NamedTuple):
 
 
 def slopes(
-    misfit: Misfit, space: Space, problems: Array, xi: Array, at: tuple[Array, Array]
+    misfit: Misfits, space: Space, problems: Array, xi: Array, at: Misfit
 ) -> tuple[Array, Array]:
-    """Derivatives of the residuals (problem, coordinate, residual) and of Σ ln sd."""
+    """By differences from the misfit `at` each ξ (problems, coordinates).
+
+    Those of the residuals are (problems, coordinates, residuals), and of the offset (problems,
+    coordinates).
+    """
     count, size = xi.shape
     step = np.where(xi + _DIFFERENCE > space.high, -_DIFFERENCE, _DIFFERENCE)
     moved = xi[:, None, :] + step[:, None, :] * np.eye(size)
@@ -41,9 +50,12 @@ def _finite(values: Array) -> Array:
 
 
 def precision_root(jacobian: Array, diagonal: Array) -> Array:
-    """The root of diag + JᵀJ, by QR where squaring J would round the diagonal away."""
+    """The upper root of diag + J Jᵀ, for J (problems, coordinates, residuals).
+
+    It is by QR where squaring J would round the diagonal away.
+    """
     prior = np.eye(jacobian.shape[1]) * diagonal[..., None, :]
-    if np.abs(jacobian).max(initial=0) < 1e5:
+    if np.abs(jacobian).max(initial=0) < _SAFE_TO_SQUARE:
         return np.linalg.cholesky(jacobian @ jacobian.mT + prior, upper=True)
     prior = np.broadcast_to(np.sqrt(prior), (len(jacobian), *prior.shape[-2:]))
     return np.asarray(np.linalg.qr(np.concatenate([jacobian.mT, prior], axis=1), mode="r"))
@@ -64,22 +76,23 @@ def solve_lower(root: Array, right: Array) -> Array:
 
 
 def find_modes(
-    misfit: Misfit,
+    misfit: Misfits,
     space: Space,
     problems: Array,
     starts: Array,
     iterations: int = 20,
     anchors: Array | None = None,
 ) -> Modes:
-    """Climb from each start, with the prior replaced by the Gaussian that resembles it.
+    """Climb from each start (problems, coordinates) to a mode of its problem.
 
-    That is centred on each start's anchor, if there are any.
+    The prior is replaced by the Gaussian that resembles it, which is
+    centred on each start's anchor, if there are any.
     """
 
     def offset(xi: Array, rows: Array | slice) -> Array:
         return xi if anchors is None else xi - anchors[rows]
 
-    def height(offsets: Array, at: tuple[Array, Array]) -> Array:
+    def height(offsets: Array, at: Misfit) -> Array:
         return log_likelihood(*at) - 0.5 * (offsets * offsets) @ space.precision
 
     xi = starts.copy()
@@ -99,10 +112,10 @@ def find_modes(
         if pinned.any():
             free_root = precision_root(jacobian * ~pinned[:, :, None], space.precision)
         whitened = solve_lower(free_root, descent * ~pinned)
-        far = (whitened * whitened).sum(1) > 0.01
+        far = (whitened * whitened).sum(1) > _AT_THE_TOP
         pending, step = active[far], solve_upper(free_root, whitened)[far]
         moved = []
-        for _ in range(5):
+        for _ in range(_SHORTENINGS):
             if not len(pending):
                 break
             trial = np.clip(xi[pending] + step, space.low, space.high)
@@ -113,6 +126,6 @@ def find_modes(
             xi[won], best[won] = trial[better], reached[better]
             residuals[won], log_sd[won] = found[0][better], found[1][better]
             moved.append(won)
-            pending, step = pending[~better], 0.3 * step[~better]
+            pending, step = pending[~better], _SHORTER * step[~better]
         active = np.concatenate(moved) if moved else active[:0]
     return Modes(xi, root, log_likelihood(residuals, log_sd) + space.log_density(xi))

@@ -28,6 +28,7 @@ class Axis:
         return side, float(ndtr(side * self.low)), float(ndtr(side * self.high))
 
     def quantile(self, u: Array) -> Array:
+        """ξ from probabilities u, of any shape."""
         if not self.normal:
             return 2 * u - 1
         side, start, end = self._tails
@@ -56,9 +57,11 @@ class Space:
         return Space([*self.axes, *[Axis()] * count])
 
     def part(self, chosen: Array) -> "Space":
+        """Only these coordinates."""
         return Space([self.axes[k] for k in chosen])
 
     def quantile(self, u: Array) -> Array:
+        """ξ from probabilities, both (..., coordinates)."""
         xi = np.empty_like(u)
         for k, axis in enumerate(self.axes):
             xi[..., k] = axis.quantile(u[..., k])
@@ -66,9 +69,11 @@ class Space:
 
     @property
     def median(self) -> Array:
+        """ξ, as (coordinates,)."""
         return self.quantile(np.full(self.size, 0.5))
 
     def log_density(self, xi: Array) -> Array:
+        """ln p(ξ): (..., coordinates) to (...); −∞ outside the prior."""
         inside = np.all((xi >= self.low) & (xi <= self.high), axis=-1)
         log_mass = sum(axis.log_mass for axis in self.axes)
         return np.where(inside, -0.5 * (xi * xi) @ self.normal - log_mass, -np.inf)
@@ -92,6 +97,7 @@ class Coordinates:
         self._mixed = not np.array_equal(self.mixing, np.eye(len(axes)))
 
     def values(self, xi: Array) -> Array:
+        """θ from ξ, both (..., coordinates)."""
         # Not a BLAS product, whose last bit can depend on the batch: solves are looked up by bits.
         mixed = np.einsum("...j,ij->...i", xi, self.mixing) if self._mixed else xi
         values = self.centre + self.scale * mixed
@@ -100,6 +106,7 @@ class Coordinates:
         return values
 
     def standard(self, values: Array) -> Array:
+        """ξ from θ, both (..., coordinates)."""
         values = np.array(values, float)
         with np.errstate(all="ignore"):
             values[..., self.logarithmic] = np.log(values[..., self.logarithmic])
@@ -107,7 +114,7 @@ class Coordinates:
         return mixed @ np.linalg.inv(self.mixing).T if self._mixed else mixed
 
     def standard_slopes(self, values: Array) -> Array:
-        """∂ξ_i/∂value_j, for each row."""
+        """∂ξ_i/∂θ_j, as (rows, i, j)."""
         stretch = self.scale * np.where(self.logarithmic, values, 1.0)
         return np.linalg.inv(self.mixing) / stretch[..., None, :]
 

@@ -12,6 +12,7 @@ Key = tuple[int | str, ...]
 
 
 def generator(key: Key) -> np.random.Generator:
+    """The same key always gives the same numbers."""
     digest = hashlib.sha256("\0".join(map(str, key)).encode()).digest()
     return np.random.default_rng(int.from_bytes(digest[:16], "little"))
 

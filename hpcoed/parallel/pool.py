@@ -28,6 +28,7 @@ Routine = Generator[Task, Record, Any]  # a member or a chain: yields tasks, and
 
 _MASTER_COMPUTES_UP_TO = 32  # ranks; beyond, serving is worth more than its core
 _WORK_IN_HAND = 0.03  # seconds, to cover the time that the master takes to answer
+_MOST_IN_HAND = 16  # tasks
 _BRIEF = 0.005  # seconds for which workers can do without the master
 _NAP = 0.003  # seconds, at most, while a worker may be waiting for an answer
 _GOODBYE_WITHIN = 15.0
@@ -50,7 +51,8 @@ class Pool:
         ]
         self._running: dict[int, tuple[Task, Done, int]] = {}
         self._tickets = itertools.count()
-        self._load = dict.fromkeys(range(self.size > _MASTER_COMPUTES_UP_TO, self.size), 0)
+        first_computing = 1 if self.size > _MASTER_COMPUTES_UP_TO else 0
+        self._load = dict.fromkeys(range(first_computing, self.size), 0)
         self._by_load = collections.defaultdict(dict, {0: dict.fromkeys(reversed(self._load))})
         # Each object, as it was before any task here could fill its caches; and who has it.
         self._shared: dict[int, tuple[Any, bytes, set[int]]] = {}
@@ -65,7 +67,7 @@ class Pool:
         """Queue a task. Those that are not urgent only fill time that would be idle."""
         if self.size > 1 and id(task.shared) not in self._shared:
             self._shared[id(task.shared)] = task.shared, pickle.dumps(task.shared), set()
-        self._queues[not urgent].append((task, done))
+        self._queues[0 if urgent else 1].append((task, done))
 
     def _shift_load(self, rank: int, by: int) -> None:
         del self._by_load[self._load[rank]][rank]
@@ -73,7 +75,7 @@ class Pool:
         self._by_load[self._load[rank]][rank] = None
 
     def _hand_out(self) -> None:
-        depth = min(2 + int(_WORK_IN_HAND / self._typical_seconds), 16)
+        depth = min(2 + int(_WORK_IN_HAND / self._typical_seconds), _MOST_IN_HAND)
         for load in range(depth):
             while self._by_load[load]:
                 waiting = sum(map(len, self._queues))
@@ -120,7 +122,7 @@ class Pool:
         if message and message[0] == "signal":
             self.watch.signalled = message[1]
             return True
-        outcome = message[1] if message else self._runner.take(self._patience() * wait)
+        outcome = message[1] if message else self._runner.take(self._patience() if wait else 0)
         if outcome:
             self._accept(outcome)
         return bool(outcome)

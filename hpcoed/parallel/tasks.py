@@ -4,14 +4,12 @@ Every rank computes in a second thread, so that its first can answer at once whe
 """
 
 import queue
-import socket
 import threading
 import time
-import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from hpcoed.errors import HpcoedError, RunError
+from hpcoed.errors import HpcoedError, unexpected
 from hpcoed.storage.records import Record, encode
 
 
@@ -29,16 +27,6 @@ class Outcome(NamedTuple):
     payload: bytes
     seconds: float
     error: HpcoedError | None = None
-
-
-def unexpected(error: BaseException, rank: int) -> HpcoedError:
-    """One line for the user; the traceback goes along as a note, for the log."""
-    if isinstance(error, HpcoedError):
-        return error
-    where = f"rank {rank} on {socket.gethostname()}"
-    failure = RunError(f"{type(error).__name__} in {where}: {error}. run.log has the traceback.")
-    failure.add_note("".join(traceback.format_exception(error)))
-    return failure
 
 
 class Runner:

@@ -47,7 +47,7 @@ def serve(comm: Any, watch: StopWatch) -> HpcoedError | None:
                 if watch.signalled and not told:
                     mail.send(0, "signal", watch.signalled)
                     told = True
-                if outcome := runner.take(mail.patience(_NAP, _NAP * bool(runner.in_hand))):
+                if outcome := runner.take(mail.patience(_NAP, _NAP if runner.in_hand else 0)):
                     if outcome.ticket in to_hold:
                         held[to_hold.pop(outcome.ticket)] = outcome.payload
                     mail.send(0, "done", outcome)

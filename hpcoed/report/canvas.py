@@ -29,7 +29,8 @@ STYLE: Any = {
 def plain(text: str) -> str:
     """Matplotlib would read dollar signs as mathematics, and hide a label that starts with _."""
     text = text if len(text) <= 40 else f"{text[:39]}…"
-    return " " * text.startswith("_") + text.replace("$", r"\$")
+    text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
 
 
 def label(study: Document, name: str, suffix: str = "") -> str:
@@ -46,6 +47,8 @@ def panels(count: int = 1, columns: int = 2, height: float = 2.5) -> tuple[Figur
 
 def heat_map(axes: Any, values: Any, columns: list[str], rows: list[str], title: str) -> None:
     image = axes.imshow(values, cmap="cividis", vmin=0, vmax=1, aspect="auto")
-    axes.set_xticks(range(len(columns)), map(plain, columns), rotation=90 * (len(columns) > 5))
+    axes.set_xticks(
+        range(len(columns)), map(plain, columns), rotation=90 if len(columns) > 5 else 0
+    )
     axes.set_yticks(range(len(rows)), map(plain, rows))
     axes.figure.colorbar(image, label=title)

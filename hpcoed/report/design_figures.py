@@ -61,7 +61,7 @@ class _Map:
         return found
 
     def _label(self, at: Any) -> str:
-        suffix = f", experiment {at[0] + 1}" * (len(self.best) > 1)
+        suffix = f", experiment {at[0] + 1}" if len(self.best) > 1 else ""
         return label(self.study, list(self.study["design"])[at[1]], suffix)
 
     def line(self) -> Figure:
@@ -99,7 +99,7 @@ def scan(run: StoredRun, step: Document, result: StepResult) -> Figures:
     if chart and len(chart.varied) == 1:
         yield "map", "The gain and its 95% interval. The star is the best design.", chart.line()
     elif chart and chart.varied:
-        sliced = " on slices through the best design" * (len(chart.varied) > 2)
+        sliced = " on slices through the best design" if len(chart.varied) > 2 else ""
         yield "map", f"The gain{sliced}. The star is the best design.", chart.planes()
     else:
         entries = sorted(result.summary["designs"], key=lambda entry: -entry["eig"])[:_MOST_BARS]
@@ -111,11 +111,9 @@ def scan(run: StoredRun, step: Document, result: StepResult) -> Figures:
         axes.invert_yaxis()
         axes.set_xlabel(_GAIN)
         yield "designs", "The gain of each design, with its 95% interval.", figure
-    kinds = [other["kind"] for other in run.study["steps"]]
-    if (
-        "optimize" not in kinds
-        and step is run.study["steps"][len(kinds) - 1 - kinds[::-1].index("scan")]
-    ):
+    scans = [other for other in run.study["steps"] if other["kind"] == "scan"]
+    searched = any(other["kind"] == "optimize" for other in run.study["steps"])
+    if step is scans[-1] and not searched:  # its best design is the run's advice
         yield from histories(run, result)
 
 
@@ -165,7 +163,7 @@ def optimize(run: StoredRun, step: Document, result: StepResult) -> Figures:
     right.hist(finals, 20, (min(min(finals), max(finals) - 0.2), max(finals) + 1e-9), color=BLUE)
     right.set(xlabel="final gain (nats)", ylabel="members")
     right.yaxis.get_major_locator().set_params(integer=True)
-    some = f" (the first {_MOST_PATHS})" * (len(finals) > _MOST_PATHS)
+    some = f" (the first {_MOST_PATHS})" if len(finals) > _MOST_PATHS else ""
     yield "paths", f"The members' progress{some}, and their final gains.", figure
 
     if "curve" in summary:

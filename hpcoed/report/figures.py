@@ -1,25 +1,18 @@
 """Draw a step's figures and save each as PNG and PDF."""
 
 import io
+import pkgutil
 import re
 import warnings
 from pathlib import Path
 
 import matplotlib
 
-from hpcoed.report import design_figures, model_figures, posterior_figures
 from hpcoed.report.canvas import BLUE, GREY, STYLE, Figures, panels, plain
 from hpcoed.report.words import Document
 from hpcoed.results import StoredRun
 from hpcoed.storage.files import drafted
-
-_DRAWERS = {
-    "evaluate": model_figures.delays,
-    "surrogate": model_figures.surrogate,
-    "scan": design_figures.scan,
-    "optimize": design_figures.optimize,
-    "infer": posterior_figures.infer,
-}
+from hpcoed.study.kinds import KINDS
 
 
 def _timing(run: Document) -> Figures:
@@ -41,7 +34,8 @@ def draw_set(folder: Path, index: int) -> list[tuple[str, str]]:
     figures, stem = _timing(run.summary["run"]), "time"
     if index >= 0:
         step = run.study["steps"][index]
-        figures = _DRAWERS[step["kind"]](run, step, run.result(step["name"]))
+        drawer = pkgutil.resolve_name(KINDS[step["kind"]].figures)
+        figures = drawer(run, step, run.result(step["name"]))
         stem = f"{index + 1:02}-{re.sub(r'[^A-Za-z0-9_-]+', '_', step['name'])}"
     # A user's name may need a glyph that the font lacks; the page still has it as text.
     with matplotlib.rc_context(STYLE), warnings.catch_warnings(action="ignore"):

@@ -36,7 +36,7 @@ def _designs(study: Document, caption: str, entries: list[Document], named: bool
         ]
         for entry in entries[:_MOST_ROWS]
     ]
-    shown = f" (the first {_MOST_ROWS} of {len(entries):,})" * (len(entries) > _MOST_ROWS)
+    shown = f" (the first {_MOST_ROWS} of {len(entries):,})" if len(entries) > _MOST_ROWS else ""
     return caption + shown, ["design", "gain (nats)", "95% interval", *extras], rows
 
 
@@ -98,7 +98,8 @@ def write_report(folder: Path, draw: Draw | None, status: str | None = None) -> 
         if step["name"] in steps
         and (step["kind"] != "evaluate" or run.result(step["name"]).tables["values"].labels)
     ]
-    wanted += [-1] * (len(steps) > 1)
+    if len(steps) > 1:
+        wanted.append(-1)
     figures: dict[int, list[Document]] = {}
     for n, record in zip(
         wanted, draw(_draw_set, [(folder, n) for n in wanted]) if draw else (), strict=False

@@ -66,10 +66,10 @@ def infer(run: StoredRun, step: Document, result: StepResult) -> Figures:
     chains, names = result.tables["chains"].values, result.tables["chains"].columns
     samples, prior = chains.reshape(-1, len(names)), _prior_samples(run, step)
     shown = np.sort(np.argsort(samples.std(0) / (prior.std(0) + 1e-300))[:_MOST_PARAMETERS])
-    which = " of the parameters that the data narrow most" * (len(shown) < len(names))
+    which = " of the parameters that the data narrow most" if len(shown) < len(names) else ""
     windows = {k: _window(prior[:, k], samples[:, k]) for k in shown}
     truth = step.get("synthetic", {}).get("truth")
-    marked = " The orange mark is the truth." * bool(truth)
+    marked = " The orange mark is the truth." if truth else ""
 
     figure, grid = panels(len(shown))
     for axes, k in zip(grid, shown, strict=True):

@@ -4,9 +4,19 @@ from typing import Any
 
 Document = dict[str, Any]
 
+_MOST_LISTED = 8
+
 
 def number(value: float, digits: int = 4) -> str:
     return f"{value:,}" if isinstance(value, int) else f"{value:.{digits}g}"
+
+
+def counted(count: int, thing: str) -> str:
+    return f"1 {thing}" if count == 1 else f"{count:,} {thing}s"
+
+
+def first_few(items: list[str]) -> str:
+    return ", ".join(items if len(items) <= _MOST_LISTED else [*items[:_MOST_LISTED], "..."])
 
 
 def with_spread(value: float, sd: float) -> str:
@@ -60,7 +70,7 @@ def outcome(result: Document) -> str:
         listed = [
             f"{name} = {with_spread(m['mean'], m['sd'])} ± {m['sd']:.2g}" for name, m in marginals
         ]
-        return f"{', '.join(listed[:8])}{', ...' * (len(listed) > 8)}."
+        return f"{first_few(listed)}."
     if "error" in result:
         worst = max(result["error"], key=result["error"].get)
         error = f"{result['error'][worst]:.2g} ({worst})"
@@ -93,9 +103,10 @@ def recommendation(study: Document, steps: Document) -> Document | None:
         lines.append(f"The cost is {number(best['cost'])}.")
     ratios = sorted(result["sd_ratio"].items(), key=lambda pair: pair[1])
     shrinks = ", ".join(
-        f"{name} to {100 * ratio:.2g}%".replace("1e+02", "100") for name, ratio in ratios[:8]
+        f"{name} to {100 * ratio:.2g}%".replace("1e+02", "100")
+        for name, ratio in ratios[:_MOST_LISTED]
     )
-    rest = "; the others shrink less" * (len(ratios) > 8)
+    rest = "; the others shrink less" if len(ratios) > _MOST_LISTED else ""
     lines.append(
         f"Standard deviations should shrink, roughly: {shrinks} of what they are now{rest}."
     )
@@ -123,5 +134,5 @@ def conclusion(study: Document, steps: Document) -> list[str]:
         listed = [f"  {n}. {text}" for n, text in enumerate(advice["experiments"], 1)]
         lines = [f"{advice['heading']} (step '{advice['step']}'):", *listed, *advice["lines"]]
     if count := len(warnings(steps)):
-        lines.append(f"Read the {count} warning{'s' * (count > 1)} above before you rely on this.")
+        lines.append(f"Read the {counted(count, 'warning')} above before you rely on this.")
     return lines

@@ -1,1 +1,1 @@
-"""One module for each kind of step, joining a model, the numerics and the pool."""
+"""One file for each kind of step. `study/kinds.py` lists them."""

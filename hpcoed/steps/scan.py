@@ -1,39 +1,70 @@
-"""The `scan` step: the gain of listed designs, or over a grid."""
+"""The `scan` step: the gain U(d) of listed designs, or over a grid."""
 
-from hpcoed.steps.advice import advise
-from hpcoed.steps.context import Context
-from hpcoed.steps.limits import Limits
-from hpcoed.steps.scoring import GAIN_KEYS, Scorer, design_table, tied
+from hpcoed.numerics.search.ensemble import tied
+from hpcoed.problem.advice import advise
+from hpcoed.problem.context import Context
+from hpcoed.problem.limits import Limits
+from hpcoed.problem.plan import Plan
+from hpcoed.problem.scoring import Design, Scorer, design_table, gain_of, predictions, scored
+from hpcoed.problem.summaries import ScanSummary, step_result
 from hpcoed.storage.outputs import StepResult
-from hpcoed.study.step_schema import Scan
+from hpcoed.study.experiments import Experiments
+from hpcoed.study.steps.scan import Scan
+
+
+def _grid(plan: Plan, step: Scan) -> list[Experiments]:
+    return Limits(plan.study, plan.variables, step).grid()
+
+
+def check(plan: Plan, step: Scan) -> None:
+    if step.grid:
+        _grid(plan, step)
+
+
+def cost(plan: Plan, step: Scan) -> int:
+    designs = step.designs.values() if step.designs else _grid(plan, step)
+    sizes = [plan.experiment_count(design) for design in designs]
+    fresh = max(sizes) if len(sizes) > 1 else 0
+    return (sum(sizes) + fresh) * predictions(step.estimator)
+
+
+def _label(design: list[dict[str, float]]) -> str:
+    return "; ".join(" ".join(f"{name}={value:.8g}" for name, value in e.items()) for e in design)
+
+
+def _labelled(context: Context, step: Scan) -> list[tuple[str, Experiments]]:
+    if not step.designs:
+        return [(_label(context.variables.as_design(d)), d) for d in _grid(context.plan, step)]
+    named = [(label, context.experiments(design)) for label, design in step.designs.items()]
+    for label, experiments in named:
+        context.require_covered(step.using, experiments, f"designs.{label}")
+    return named
 
 
 def run(context: Context, step: Scan) -> StepResult:
-    if step.designs:
-        labels = list(step.designs)
-        designs = [context.experiments(design) for design in step.designs.values()]
-        for label, experiments in zip(labels, designs, strict=True):
-            context.require_covered(step.using, experiments, f"designs.{label}")
-    else:
-        designs = Limits(context.plan.study, context.variables, step).grid()
-        labels = [
-            "; ".join(" ".join(f"{name}={value:.8g}" for name, value in e.items()) for e in design)
-            for design in map(context.variables.as_design, designs)
-        ]
-    context.warn_about_conditions(designs[0])
+    labels, experiments = zip(*_labelled(context, step), strict=True)
+    designs = [Design(each) for each in experiments]
     score = Scorer(context, step, step.using, step.estimator, "estimator")
-    scored = score("designs", [(experiments, None) for experiments in designs])
-    entries = [{"label": label, **entry} for label, entry in zip(labels, scored, strict=True)]
-    winner = max(range(len(entries)), key=lambda n: entries[n]["eig"])
-    best = fresh = entries[winner]
-    if len(entries) > 1:
-        fresh = score("fresh", [(designs[winner], None)], stream="fresh")[0]
-    score.warn()
-    advice, tables = advise(score, best, None)
-    summary = {
-        "designs": entries,
-        "best": best,
-        "fresh": {key: fresh[key] for key in GAIN_KEYS},
-        "tied": [entry["label"] for entry in entries if entry is not best and tied(best, entry)],
-    }
-    return context.result(summary | advice, {"designs": design_table(context, entries), **tables})
+    estimates = score("designs", designs)
+    winner = max(range(len(designs)), key=lambda n: estimates[n].eig)
+    best = fresh = estimates[winner]
+    if len(designs) > 1:  # the winner owes some of its score to luck
+        fresh = score("fresh", [designs[winner]], stream="fresh")[0]
+    advice = advise(score, designs[winner], best.eig)
+
+    entries = [
+        scored(context.variables, each, estimate, label=label)
+        for label, each, estimate in zip(labels, experiments, estimates, strict=True)
+    ]
+    summary = ScanSummary(
+        designs=entries,
+        best=entries[winner],
+        fresh=gain_of(fresh),
+        tied=[labels[n] for n, other in enumerate(estimates) if n != winner and tied(best, other)],
+        sd_ratio=advice.sd_ratio,
+        surrogate_error=advice.surrogate_error,
+    )
+    tables = {"designs": design_table(context.variables, entries), **advice.tables}
+    return step_result(
+        summary, tables, context.plan.remarks(step) + score.remarks() + advice.remarks
+    )

@@ -15,6 +15,8 @@ from hpcoed.storage import hdf5
 from hpcoed.storage.files import check_format, drafted, publish
 from hpcoed.storage.records import Record
 
+_ROWS_AT_ONCE = 4096
+
 
 @dataclass(frozen=True)
 class Table:
@@ -64,13 +66,14 @@ def write_csv(path: Path, table: Table) -> None:
     with drafted(path) as draft:
         with open(draft, "w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(map(_as_text, ["label"] * bool(table.labels) + table.columns))
-            for first in range(0, len(table.values), 4096):
+            heading = ["label", *table.columns] if table.labels else table.columns
+            writer.writerow(map(_as_text, heading))
+            for first in range(0, len(table.values), _ROWS_AT_ONCE):
                 # JSON's numbers round-trip like repr's, and this writes them ten times as fast.
-                rows = to_json(table.values[first : first + 4096].tolist()).decode()
+                rows = to_json(table.values[first : first + _ROWS_AT_ONCE].tolist()).decode()
                 lines = rows[2:-2].replace("NaN", "").split("],[")
                 if table.labels:
-                    labels = map(_as_text, table.labels[first : first + 4096])
+                    labels = map(_as_text, table.labels[first : first + _ROWS_AT_ONCE])
                     writer.writerows([a, *b.split(",")] for a, b in zip(labels, lines, strict=True))
                 else:
                     file.write("\n".join(lines) + "\n")

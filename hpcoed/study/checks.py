@@ -3,12 +3,14 @@
 import contextlib
 import math
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hpcoed.errors import KeyProblem, suggest
 from hpcoed.study import units
 from hpcoed.study.schema import IgnitionModel, NormalPrior, Parameter, UniformPrior
-from hpcoed.study.step_schema import StudyFile
+
+if TYPE_CHECKING:
+    from hpcoed.study.study_file import StudyFile
 
 _IGNITION_KEYS = ("reaction", "quantity", "limit", "signal", "feature", "definition")
 _LEAST_PASCALS, _MOST_LN_A = 500, 15
@@ -29,13 +31,13 @@ def require_known(key: str, name: str, known: Collection[str], what: str) -> Non
         raise KeyProblem(key, f"'{name}' is not {what}. {suggest(name, known)}")
 
 
-def _variables(study: StudyFile) -> Iterator[tuple[str, str, Any]]:
+def _variables(study: "StudyFile") -> Iterator[tuple[str, str, Any]]:
     for table in ("parameters", "design", "observables"):
         for name, variable in getattr(study, table).items():
             yield f"{table}.{name}", name, variable
 
 
-def _check_names(study: StudyFile) -> None:
+def _check_names(study: "StudyFile") -> None:
     seen: dict[str, str] = {}
     for key, name, _ in _variables(study):
         if not name or name != name.strip() or not name.isprintable():
@@ -64,7 +66,7 @@ def _check_size(key: str, parameter: Parameter) -> None:
             raise KeyProblem(key, cause)
 
 
-def _check_ignition_variables(study: StudyFile) -> None:
+def _check_ignition_variables(study: "StudyFile") -> None:
     for key, name, variable in _variables(study):
         needed = ["quantity", "reaction"] if name in study.parameters else ["quantity"]
         if name in study.observables:
@@ -72,8 +74,9 @@ def _check_ignition_variables(study: StudyFile) -> None:
             variable.fit = variable.fit or "log"
             if variable.definition and variable.feature != "ignition_delay":
                 raise KeyProblem(f"{key}.definition", 'it needs feature = "ignition_delay".')
-        for missing in (field for field in needed if getattr(variable, field) is None):
-            raise KeyProblem(f"{key}.{missing}", "an ignition model needs this key. Add it.")
+        for field in needed:
+            if getattr(variable, field) is None:
+                raise KeyProblem(f"{key}.{field}", "an ignition model needs this key. Add it.")
         with at_key(f"{key}.unit"):
             units.scale(variable.unit, variable.dimension)
         pressure = name in study.design and variable.quantity == "pressure"
@@ -84,7 +87,7 @@ def _check_ignition_variables(study: StudyFile) -> None:
         variable.unit = variable.unit or units.si_unit(variable.dimension) or None
 
 
-def _check_conditions(study: StudyFile, model: IgnitionModel) -> None:
+def _check_conditions(study: "StudyFile", model: IgnitionModel) -> None:
     if isinstance(model.pressure, float | int) and model.pressure < _LEAST_PASCALS:
         fix = f'Write "{model.pressure:g} atm", or "{model.pressure:g} Pa".'
         raise KeyProblem("model.pressure", f"these are pascals, a near vacuum. {fix}")
@@ -106,7 +109,7 @@ def _check_conditions(study: StudyFile, model: IgnitionModel) -> None:
             raise KeyProblem(key, f"the {quantity} must stay above zero. Raise low.")
 
 
-def _check_correlations(study: StudyFile) -> None:
+def _check_correlations(study: "StudyFile") -> None:
     for table in ("parameters", "observables"):
         key, pairs = f"correlations.{table}", getattr(study.correlations, table)
         seen = set()
@@ -133,13 +136,13 @@ def _check_correlations(study: StudyFile) -> None:
                 )
 
 
-def correlation_matrix(study: StudyFile, table: str) -> list[list[float]]:
+def correlation_matrix(study: "StudyFile", table: str) -> list[list[float]]:
     given = {frozenset((a, b)): value for a, b, value in getattr(study.correlations, table)}
     names = getattr(study, table)
     return [[given.get(frozenset((a, b)), float(a == b)) for a in names] for b in names]
 
 
-def check_variables(study: StudyFile) -> None:
+def check_variables(study: "StudyFile") -> None:
     _check_names(study)
     _check_correlations(study)
     if isinstance(study.model, IgnitionModel):

@@ -3,7 +3,7 @@
 import ast
 import itertools
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from hpcoed.errors import suggest
 
@@ -16,7 +16,15 @@ _OPERATORS = {
     ast.USub: "negative",
     ast.UAdd: "positive",
 }
-_FUNCTIONS = {"exp": 1, "log": 1, "log10": 1, "sqrt": 1, "abs": 1, "min": 2, "max": 2}
+
+
+class _Function(NamedTuple):
+    numpy_name: str
+    arguments: int = 1
+
+
+_FUNCTIONS = {name: _Function(name) for name in ("exp", "log", "log10", "sqrt", "abs")}
+_FUNCTIONS |= {"min": _Function("minimum", 2), "max": _Function("maximum", 2)}
 _ORDERINGS = {ast.Lt: 1, ast.LtE: 1, ast.Gt: -1, ast.GtE: -1}
 
 
@@ -33,8 +41,8 @@ def _check(node: ast.expr, names: Collection[str]) -> None:
             parts = [node.left, node.right]
         case ast.UnaryOp() if type(node.op) in _OPERATORS:
             parts = [node.operand]
-        case ast.Call(func=ast.Name(id=name), keywords=[]) if len(node.args) == _FUNCTIONS.get(
-            name
+        case ast.Call(func=ast.Name(id=name), keywords=[]) if (
+            name in _FUNCTIONS and len(node.args) == _FUNCTIONS[name].arguments
         ):
             parts = node.args
         case _:
@@ -52,8 +60,7 @@ def _value(node: Any, variables: Mapping[str, Any]) -> Any:
     if isinstance(node, ast.Name):
         return variables[node.id]
     if isinstance(node, ast.Call):
-        name, parts = ast.unparse(node.func), node.args
-        name += "imum" * (name in ("min", "max"))
+        name, parts = _FUNCTIONS[ast.unparse(node.func)].numpy_name, node.args
     else:
         name = _OPERATORS[type(node.op)]
         parts = [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]

@@ -10,10 +10,13 @@ from pydantic import ValidationError
 
 from hpcoed.errors import InputError, KeyProblem, suggest
 from hpcoed.study.checks import check_variables
-from hpcoed.study.step_checks import check_steps, upstream
-from hpcoed.study.step_schema import StudyFile
-from hpcoed.study.text import read_text
+from hpcoed.study.readers.text import read_text
+from hpcoed.study.steps.checker import check_steps
+from hpcoed.study.study_file import StudyFile
 
+Source = str | Path | Mapping[str, Any]  # a study's file, or the same as a dict
+
+_MOST_EXTENDED = 10  # studies in a row
 _EXPECTED = {
     "int_type": "a whole number",
     "float_type": "a number, without quotes",
@@ -66,7 +69,7 @@ def _extended(document: dict[str, Any], folder: Path, depth: int = 0) -> tuple[A
     own = _step_names(document)
     if not isinstance(document.get("extends"), str):
         return document, own
-    if depth > 10:
+    if depth > _MOST_EXTENDED:
         raise KeyProblem("extends", "these studies extend each other in a circle. Break it.")
     path = folder / document["extends"]
     base, inherited = _extended(read_toml(path), path.parent, depth + 1)
@@ -81,7 +84,8 @@ def _drop_unused(study: StudyFile, own: list[str]) -> None:
     """An inherited step stays only if one of the study's own steps needs it."""
     needed = set(own)
     for step in reversed(study.steps):
-        needed.update(upstream(step) if step.name in needed else ())
+        if step.name in needed:
+            needed.update(step.upstream())
     study.steps = [step for step in study.steps if step.name in needed]
 
 
@@ -151,12 +155,12 @@ def _cause(error: Mapping[str, Any]) -> str:
     return f"{shown} is not allowed. {rule}."
 
 
-def study_folder(study: str | Path | Mapping[str, Any]) -> Path:
+def study_folder(study: Source) -> Path:
     """What the paths in a study are relative to."""
     return Path() if isinstance(study, Mapping) else Path(study).parent
 
 
-def parse_study(study: str | Path | Mapping[str, Any], overrides: Sequence[str] = ()) -> StudyFile:
+def parse_study(study: Source, overrides: Sequence[str] = ()) -> StudyFile:
     """Everything that can be checked without the model or the data files."""
     document = _plain(study) if isinstance(study, Mapping) else read_toml(Path(study))
     label = "study" if isinstance(study, Mapping) else str(study)

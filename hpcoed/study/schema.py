@@ -1,4 +1,4 @@
-"""The tables of a study that describe the science. `step_schema` has the steps."""
+"""The tables of a study that describe the science. `steps/` has the steps."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,10 @@ from hpcoed.study import units
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
+Pace = Literal["surrogate", "quick", "solver", "slow"]
 IgnitionType = Literal["d/dt max", "max", "1/2 max", "min", "d/dt max extrapolated"]
+
+_FARTHEST_RANGE = 10  # standard deviations from a normal prior's mean
 
 
 def whole(value: Any) -> Any:
@@ -60,6 +63,10 @@ class AnyModel(Section):
     keep_solves: bool | None = None
     files: list[str] = []
 
+    @property
+    def pace(self) -> Pace:
+        return "slow"
+
 
 class IgnitionModel(AnyModel):
     kind: Literal["ignition"]
@@ -77,11 +84,19 @@ class IgnitionModel(AnyModel):
     max_time: Duration = "100 s"
     engine: Literal["auto", "compiled", "cantera"] = "auto"
 
+    @property
+    def pace(self) -> Pace:
+        return "solver"
+
 
 class PythonModel(AnyModel):
     kind: Literal["python"]
     function: str
     vectorized: bool = True
+
+    @property
+    def pace(self) -> Pace:
+        return "quick" if self.vectorized else "solver"
 
 
 class CommandModel(AnyModel):
@@ -128,8 +143,9 @@ class NormalPrior(Section):
     def _sound(self) -> Self:
         if self.low is not None and self.high is not None:
             _check_range(self.low, self.high)
-        if self.limits[0] > 10 or self.limits[1] < -10:
-            raise ValueError("the range lies over 10 sd from the mean. Check the units of each.")
+        if self.limits[0] > _FARTHEST_RANGE or self.limits[1] < -_FARTHEST_RANGE:
+            cause = f"the range lies over {_FARTHEST_RANGE} sd from the mean"
+            raise ValueError(f"{cause}. Check the units of each.")
         return self
 
 

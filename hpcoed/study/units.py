@@ -49,6 +49,7 @@ _FACTORS: dict[str, dict[str, float]] = {
     "mass": {"kg": 1, "g": 1e-3, "mg": 1e-6, "ug": 1e-9},
     "volume": {"m3": 1, "dm3": 1e-3, "L": 1e-3, "cm3": 1e-6, "mL": 1e-6, "mm3": 1e-9},
 }
+_ZERO_CELSIUS = 273.15
 _CELSIUS = ("degC", "C", "celsius")
 _WITH_UNIT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 
@@ -56,7 +57,9 @@ _WITH_UNIT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)
 def _spelling(unit: str) -> str:
     unit = unicodedata.normalize("NFKC", unit).replace("μ", "u").replace("°", "deg")
     unit = re.sub(r"\s|\^|\*\*", "", unit)
-    return f"1/{unit[:-2]}" if unit.endswith("-1") else "1" * unit.startswith("/") + unit
+    if unit.endswith("-1"):
+        return f"1/{unit[:-2]}"
+    return f"1{unit}" if unit.startswith("/") else unit
 
 
 def _known(unit: str, dimension: str) -> str | None:
@@ -78,7 +81,7 @@ def scale(unit: str | None, dimension: str) -> tuple[float, float]:
     if name is None:
         hint = suggest(str(unit), _FACTORS[dimension])
         raise ValueError(f"'{unit}' is not a unit of {dimension}. {hint}")
-    return _FACTORS[dimension][name], 273.15 * (name in _CELSIUS)
+    return _FACTORS[dimension][name], _ZERO_CELSIUS if name in _CELSIUS else 0.0
 
 
 def is_unit(unit: str) -> bool:

@@ -6,15 +6,15 @@ import numpy as np
 from measuring import flagship_pair, seconds, show
 from support import H2_BOX, ROOT, random_points
 
-from hpcoed.models.ignition.compiled import CompiledEngine
-from hpcoed.models.ignition.pruning import Network
-from hpcoed.models.ignition.reactors import Reactors
+from hpcoed.models.kinetics.compiled.engine import CompiledEngine
+from hpcoed.models.kinetics.mechanism.pruning import Network
+from hpcoed.models.kinetics.reactors import Reactors
 from hpcoed.numerics import lanes
 from hpcoed.numerics.gain.pairs import InnerSample
 from hpcoed.numerics.mcmc import dram
 from hpcoed.numerics.mcmc.atlas import build_atlas, climb
 from hpcoed.numerics.mcmc.density import polynomial_density
-from hpcoed.numerics.noise import Likelihood, log_likelihood
+from hpcoed.numerics.noise.base import Likelihood
 
 EXP, QUICK_EXP, LOG = 20, 15, 22  # vector operations in each function of lanes.py
 
@@ -34,7 +34,7 @@ def _best(function, *args):
 
 
 def _integrator():
-    gas = cantera.Solution(ROOT / "hpcoed/models/ignition/mechanisms/yetter1991.yaml")
+    gas = cantera.Solution(ROOT / "hpcoed/models/kinetics/mechanism/shipped/yetter1991.yaml")
     engine = CompiledEngine(gas, Network(gas).reached_from(["H2", "O2"]), [])
     points, species = random_points(H2_BOX, 1000), len(engine.species)
     fractions = np.zeros((1000, gas.n_species))
@@ -61,7 +61,7 @@ def limits():
     )
     centre = problem.centres(xi)
     data = noise.draw(centre, rng.normal(size=centre.shape))
-    own = log_likelihood(*noise.misfit(data, centre))
+    own = noise.log_density(data, centre)
     unskipped = InnerSample(centre, noise, outer_count=1)
     likelihood = Likelihood(problem.predict, noise, data[0])
     modes = climb(problem.space, likelihood, xi[:1], anchored=False)

@@ -15,9 +15,9 @@ from support import command, finish, shipped, start, step, succeeded, write_stud
 
 import hpcoed
 from hpcoed.numerics.gain.problem import Problem, Term
-from hpcoed.numerics.noise import Noise
+from hpcoed.problem.sources import Polynomial
 from hpcoed.results import StoredRun
-from hpcoed.steps.sources import Polynomial
+from hpcoed.study.experiments import Experiments
 
 BEST_PAIR = 3.141  # at (970 K, 0.5) twice, by quadrature
 SURROGATE = step("pc", "surrogate", max_evaluations=10_000)
@@ -78,7 +78,9 @@ def flagship_pair():
     stored = StoredRun(quietly(shipped("h2_o2", SURROGATE)).folder)
     variables = stored.variables
     polynomial = Polynomial("pc", variables, stored.results["pc"])
-    expansion = polynomial.at(np.array([[970, 0.5, 0]] * 2), variables.observables)
-    noise = Noise.joined([variables.noise(variables.observables)] * 2)
+    expansion = polynomial.at(
+        Experiments.designed(np.array([[970, 0.5]] * 2)), variables.observables
+    )
+    noise = variables.noise(variables.observables).repeated(2)
     term = Term(1, np.arange(2), np.arange(20))
     return Problem(variables.coordinates.space, expansion, noise, (term,), experiments=2)

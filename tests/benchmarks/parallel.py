@@ -26,7 +26,7 @@ from support import (
     write_study,
 )
 
-from hpcoed.steps.solves import Solves
+from hpcoed.problem.solves import Solves
 from hpcoed.storage.files import read_json
 
 Y = {"y": {"absolute": 1}}

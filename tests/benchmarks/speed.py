@@ -10,10 +10,9 @@ from measuring import flagship_pair, peer, quietly, seconds, show, target, whole
 from support import H2_BOX, cli, random_points, shipped, step, summary, write_points
 
 import hpcoed
-from hpcoed.models.ignition.mechanism import load_mechanism
+from hpcoed.models.kinetics.mechanism.loading import load_mechanism
 from hpcoed.numerics.gain.pairs import InnerSample
 from hpcoed.numerics.mcmc.diagnostics import diagnose
-from hpcoed.numerics.noise import log_likelihood
 from hpcoed.results import StoredRun
 from hpcoed.study.parse import parse_study
 
@@ -69,7 +68,7 @@ def nested():
 
     def gain():
         data = noise.draw(outer, normals)
-        own = log_likelihood(*noise.misfit(data, outer))
+        own = noise.log_density(data, outer)
         return np.mean(own - InnerSample(inner, noise, len(data)).evidence(data, own)[0])
 
     pairs, ours = [], gain()

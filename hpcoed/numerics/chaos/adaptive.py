@@ -22,6 +22,7 @@ _ROUNDING = 1e-12  # indicators below it are all alike, and the lowest level goe
 _EXPLORING = 0.02  # the share of a round that ignores the indicators, which can vanish by symmetry
 _EXPLORING_BLIND = 0.75  # that share, when they foresee less than _BLIND of the measured error
 _BLIND = 0.02
+_CLEAR = 4.5  # standard errors, by which a product must stand out of the errors
 _UNSOLVED_DECAY = 0.25  # the guess at an unsolved index, against its parents' geometric mean
 
 
@@ -33,6 +34,8 @@ class Misses(NamedTuple):
 
 
 class Construction:
+    """A sparse grid over `axes`, with an output for each entry of `logarithmic`."""
+
     def __init__(self, axes: Sequence[Axis], logarithmic: Array) -> None:
         self.grid = SparseGrid(axes, len(logarithmic))
         self.logarithmic = logarithmic
@@ -69,6 +72,7 @@ class Construction:
         raise NotImplementedError
 
     def expansion(self) -> Expansion:
+        """Of the indices absorbed so far."""
         raise NotImplementedError
 
 
@@ -130,7 +134,7 @@ class Pseudospectral(Construction):
             return {}
         terms = Basis(self.grid.axes, np.array(products)).values(misses.points)
         sizes = np.abs(terms @ misses.errors) / len(misses.points)
-        clear = (sizes > 4.5 * missing / np.sqrt(len(misses.points))).any(1)
+        clear = (sizes > _CLEAR * missing / np.sqrt(len(misses.points))).any(1)
         return {products[n]: sizes[n] for n in np.flatnonzero(clear)}
 
     def plan(self, size: int, room: int, weights: Array, misses: Misses) -> list[Index]:

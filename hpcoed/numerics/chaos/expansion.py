@@ -107,6 +107,8 @@ def sum_expansion(
 
 @dataclass(frozen=True)
 class Expansion:
+    """G(ξ) ≈ Σ_i c_i Ψ_i(ξ), for several outputs on one basis."""
+
     basis: Basis
     coefficients: Array  # (terms, outputs)
     logarithmic: Array  # outputs whose logarithm the expansion holds
@@ -120,7 +122,7 @@ class Expansion:
         return padded.reshape(terms, -1, _OUTPUTS_AT_ONCE).swapaxes(0, 1).copy()
 
     def __call__(self, xi: Array) -> Array:
-        """The outputs at each row of `xi`; columns past the basis's axes are not read."""
+        """ξ (points, axes) to (points, outputs). Columns past the basis's axes are not read."""
         count, size, tables = len(xi), len(self.basis.axes), self.basis.tables
         points = np.zeros((size, lanes.padded(count)))
         points[:, :count] = xi[:, :size].T
@@ -130,6 +132,7 @@ class Expansion:
         return out[: len(self.logarithmic), :count].T
 
     def part(self, outputs: Array) -> "Expansion":
+        """Only these outputs."""
         return Expansion(self.basis, self.coefficients[:, outputs], self.logarithmic[outputs])
 
     def fitted(self) -> "Expansion":
@@ -137,7 +140,7 @@ class Expansion:
         return Expansion(self.basis, self.coefficients, np.zeros_like(self.logarithmic))
 
     def gradient(self, xi: Array) -> Array:
-        """As (points, outputs, axes)."""
+        """∂G/∂ξ, as (points, outputs, axes)."""
         slopes = np.empty((len(xi), len(self.logarithmic), len(self.basis.axes)))
         block = max(1, 2**22 // len(self.coefficients))
         for first in range(0, len(xi), block):

@@ -20,12 +20,15 @@ from hpcoed.numerics.priors import Axis
 _LEVEL = 5  # 33 points along one axis
 _UNRESOLVED = 3e-3  # what that level must still add, against the output's size
 _LOCAL = 0.35  # the widest spread of the curvature that counts as one feature
+_INSIDE = 0.85  # beyond it, the points crowd there as they are
 _WIDTH = 0.16
 _TAIL = 120  # degrees that the map itself needs
 
 
 @dataclass(frozen=True)
 class Focus:
+    """The map of one axis, which gathers its points about `centre`."""
+
     axis: int
     centre: float
 
@@ -39,11 +42,13 @@ class Focus:
         return (np.arcsinh((x - self.centre) / _WIDTH) - self._ends[0]) / self._ends[1]
 
     def to_grid(self, xi: Array) -> Array:
+        """u from ξ, both (points, axes)."""
         u = xi.copy()
         u[:, self.axis] = self._to_grid(xi[:, self.axis])
         return u
 
     def from_grid(self, u: Array) -> Array:
+        """ξ from u, both (points, axes)."""
         xi, along = u.copy(), u[:, self.axis]
         inside = self.centre + _WIDTH * np.sinh(self._ends[0] + self._ends[1] * along)
         xi[:, self.axis] = np.where(np.abs(along) == 1, along, inside)
@@ -96,6 +101,6 @@ def find_focus(construction: Construction, sizes: Array) -> Focus | None:
         sharpest = x[1:-1][bend.argmax(1)]
         centre = (sharpest.min() + sharpest.max()) / 2  # outputs may turn in different places
         spread = np.sqrt((bend @ (x[1:-1] - centre) ** 2 / bend.sum(1)).max())
-        if spread < _LOCAL and abs(centre) < 0.85:
+        if spread < _LOCAL and abs(centre) < _INSIDE:
             found.append((unresolved.max(), k, round(float(centre), 2)))
     return Focus(*max(found)[1:]) if found else None

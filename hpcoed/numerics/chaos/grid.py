@@ -13,10 +13,12 @@ Index = tuple[int, ...]  # a level for each axis, from 0
 
 
 def shifted(index: Index, axis: int, by: int) -> Index:
+    """The index with one level changed."""
     return (*index[:axis], index[axis] + by, *index[axis + 1 :])
 
 
 def parents(index: Index) -> list[Index]:
+    """The indices that are one level lower along one axis."""
     return [shifted(index, k, -1) for k, level in enumerate(index) if level]
 
 
@@ -28,6 +30,7 @@ class Table:
         self.count = 0
 
     def grow(self, count: int) -> None:
+        """Add `count` rows of zeros."""
         self.count += count
         if self.count > len(self._rows):
             larger = np.zeros((2 * self.count, self._rows.shape[1]), self._rows.dtype)
@@ -59,6 +62,7 @@ class SparseGrid:
         self.own: dict[Index, slice] = {}
 
     def children(self, index: Index) -> Iterator[Index]:
+        """The indices that are one level higher along one axis."""
         for k, axis in enumerate(self.axes):
             if index[k] < rules.top_level(axis):
                 yield shifted(index, k, 1)
@@ -72,6 +76,7 @@ class SparseGrid:
         ]
 
     def cost(self, index: Index) -> int:
+        """The number of points that an index adds."""
         return math.prod(end - start for _, start, end in self._spans(index))
 
     def add(self, index: Index) -> None:

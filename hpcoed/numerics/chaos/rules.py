@@ -13,6 +13,7 @@ from hpcoed.numerics.priors import Axis
 
 
 def top_level(axis: Axis) -> int:
+    """The finest level that an axis has."""
     return 15 if axis.normal else 10
 
 

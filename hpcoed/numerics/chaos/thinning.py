@@ -4,13 +4,13 @@ import numpy as np
 
 from hpcoed.numerics import Array
 from hpcoed.numerics.chaos.expansion import Basis, Expansion
-from hpcoed.numerics.noise import Noise
+from hpcoed.numerics.noise.base import Noise
 
 _HIDDEN = 0.01  # the RMS change of any output, against its noise
 
 
 def visible_terms(expansion: Expansion, kept: int, noise: Noise, xi: Array) -> Array:
-    """Which terms to keep, judged at the points `xi`.
+    """A mask (terms,) of those to keep, judged at ξ (points, axes).
 
     Terms with the same degrees in the first `kept` axes go or stay together, since fixing the
     other axes makes them one.

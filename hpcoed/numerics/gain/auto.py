@@ -19,6 +19,8 @@ _MOST_PRIOR_SAMPLES = 2**14
 _MOST_IMPORTANCE_SAMPLES = 2**13
 _MOST_OUTER = 2**12
 _MOST_STARTS = 64
+_MISSED_MODES = 0.4  # their share of the gap, from which more starts are the cure
+_WORTH_LARGER = 1.3  # times too wide, from which larger replicates beat more of them
 _NARROWEST = 0.25  # of the tolerance
 
 
@@ -31,6 +33,7 @@ class Effort:
     starts: int = 0
 
     def bounds(self, problem: Problem, key: Key, replicates: int) -> Array:
+        """A row for each replicate, which starts with a lower and an upper bound on U."""
         if self.starts:
             return importance_bounds(problem, key, self.n_out, self.n_in, self.starts, replicates)
         return prior_bounds(problem, key, self.n_out, self.n_in, replicates)
@@ -44,6 +47,7 @@ class Effort:
 
 
 _FIRST_IMPORTANCE = Effort(64, 32, 2)
+_FIRST_PRIOR_SAMPLES = ((0.04, 128), (0.015, 256), (0.0, 512))  # from each tolerance up
 
 
 def _interval(bounds: Array) -> Estimate:
@@ -56,6 +60,7 @@ def _interval(bounds: Array) -> Estimate:
 
 
 def half_width(estimate: Estimate) -> float:
+    """The longer arm of the interval."""
     return max(estimate.upper - estimate.eig, estimate.eig - estimate.lower)
 
 
@@ -67,16 +72,23 @@ def _more(effort: Effort, bounds: Array, estimate: Estimate, tolerance: float) -
             if room > 1 and estimate.gap / room**2 < tolerance:
                 return replace(effort, n_in=min(4 * effort.n_in, _MOST_PRIOR_SAMPLES))
             return _FIRST_IMPORTANCE
-        if bounds[:, 2].mean() > 0.4 * estimate.gap and effort.starts < _MOST_STARTS:
+        if bounds[:, 2].mean() > _MISSED_MODES * estimate.gap and effort.starts < _MOST_STARTS:
             return replace(effort, starts=2 * effort.starts)
         if effort.n_in < _MOST_IMPORTANCE_SAMPLES:
             return replace(effort, n_in=effort.n_in * (4 if estimate.gap > 2 * tolerance else 2))
         return None
     excess = (half_width(estimate) - estimate.gap / 2) / (tolerance - estimate.gap / 2)
-    if excess > 1.3 and effort.n_out < _MOST_OUTER:
+    if excess > _WORTH_LARGER and effort.n_out < _MOST_OUTER:
         n_out = min(effort.n_out * (4 if excess > 2 else 2), _MOST_OUTER)
         return replace(effort, n_out=n_out, n_in=max(effort.n_in, 0 if effort.starts else n_out))
     return effort if len(bounds) < _MOST_REPLICATES else None
+
+
+def _first_effort(problem: Problem, tolerance: float) -> Effort:
+    if problem.conditional:
+        return _FIRST_IMPORTANCE
+    n_in = next(size for least, size in _FIRST_PRIOR_SAMPLES if tolerance >= least)
+    return Effort(n_in // 2, n_in)
 
 
 def _within(effort: Effort, problem: Problem, budget: int) -> Effort:
@@ -99,9 +111,7 @@ def auto_gain(problem: Problem, key: Key, tolerance: float, budget: int) -> Esti
         return problem.predict(xi)
 
     metered = replace(problem, predict=counted)
-    n_in = 128 if tolerance >= 0.04 else 256 if tolerance >= 0.015 else 512
-    effort = _FIRST_IMPORTANCE if problem.conditional else Effort(n_in // 2, n_in)
-    effort = _within(effort, problem, budget)
+    effort = _within(_first_effort(problem, tolerance), problem, budget)
     found: list[Estimate] = []
     batches: list[Array] = []
     for attempt in itertools.count():

@@ -14,19 +14,21 @@ from scipy.special import ndtri
 
 from hpcoed.numerics import Array, laplace
 from hpcoed.numerics.gain.problem import Problem, Term, solved_rows
-from hpcoed.numerics.laplace import Misfit, Modes
-from hpcoed.numerics.noise import log_likelihood
+from hpcoed.numerics.laplace import Misfits, Modes
+from hpcoed.numerics.noise.base import log_likelihood
 from hpcoed.numerics.priors import Space
 from hpcoed.numerics.sampling import Key, generator, sobol
 
 _WIDE_SHARE = 0.12  # of each mode's samples, drawn from a wider Gaussian
 _LEAST_PRIOR_SHARE = 0.05
+_MOST_PRIOR_SHARE = {True: 0.9, False: 0.1}  # by whether the prior has edges
 _SCREENED = 4  # prior samples from which each start is the best
 _STRAY = 4.0  # nats by which a generating sample's weight must stand out for a mode to be missing
 _VALUES_AT_ONCE = 2**21
 
 
-def _log_sum_exp(terms: Array, axis: int) -> Array:
+def log_sum_exp(terms: Array, axis: int) -> Array:
+    """As SciPy's, in a fraction of its time."""
     top = np.maximum(terms.max(axis, keepdims=True), -1e300)
     with np.errstate(divide="ignore"):
         return np.log(np.exp(terms - top).sum(axis)) + top.squeeze(axis)
@@ -41,14 +43,14 @@ class _Proposal:
         self.log_scale = -modes.log_width - 0.5 * space.size * math.log(2 * math.pi)
         copies = np.exp(-0.5 * self._distances(modes.position)).sum(1)
         log_mass = np.maximum(modes.log_height, -1e300) - self.log_scale - np.log(copies)
-        self.log_evidence = _log_sum_exp(log_mass, 1)
+        self.log_evidence = log_sum_exp(log_mass, 1)
         self.weights = np.exp(log_mass - log_mass.max(1, keepdims=True))
         self.weights /= self.weights.sum(1, keepdims=True)
         # Where the data say little, the prior is the better proposal.
         shrinkage = np.exp(modes.log_width + 0.5 * np.log(space.precision).sum())
         bounded = np.isfinite(space.low).any() or np.isfinite(space.high).any()
         share = (self.weights * shrinkage).sum(1, keepdims=True)
-        self.prior_share = np.clip(share, _LEAST_PRIOR_SHARE, 0.9 if bounded else 0.1)
+        self.prior_share = np.clip(share, _LEAST_PRIOR_SHARE, _MOST_PRIOR_SHARE[bool(bounded)])
 
     def _distances(self, xi: Array) -> Array:
         """Squared, as (outer, mode, sample)."""
@@ -61,7 +63,7 @@ class _Proposal:
         narrow = (1 - _WIDE_SHARE) * np.exp(half * (self.wide**-2 - 1))
         shape = np.log(narrow + _WIDE_SHARE * self.wide**-self.space.size) - half / self.wide**2
         with np.errstate(divide="ignore"):
-            local = _log_sum_exp((np.log(self.weights) + self.log_scale)[..., None] + shape, 1)
+            local = log_sum_exp((np.log(self.weights) + self.log_scale)[..., None] + shape, 1)
         return np.logaddexp(
             np.log1p(-self.prior_share) + local,
             np.log(self.prior_share) + self.space.log_density(xi),
@@ -94,7 +96,7 @@ class _Evidence(NamedTuple):
 
 
 class _Sampler:
-    def __init__(self, space: Space, misfit: Misfit, rng: np.random.Generator) -> None:
+    def __init__(self, space: Space, misfit: Misfits, rng: np.random.Generator) -> None:
         self.space, self.misfit, self.rng = space, misfit, rng
 
     def _log_posterior(self, outer: Array, xi: Array) -> Array:
@@ -113,7 +115,7 @@ class _Sampler:
 
     def _log_weight_sum(self, outer: Array, proposal: _Proposal, count: int) -> Array:
         xi = proposal.draw(self.rng, count)
-        return _log_sum_exp(self._log_posterior(outer, xi) - proposal.log_density(xi), 1)
+        return log_sum_exp(self._log_posterior(outer, xi) - proposal.log_density(xi), 1)
 
     def evidence(self, truth: Array, n_in: int, starts: int) -> _Evidence:
         outer, size = np.arange(len(truth)), self.space.size
@@ -214,7 +216,10 @@ class _TermBounds:
 def importance_bounds(
     problem: Problem, key: Key, n_out: int, n_in: int, starts: int, replicates: int
 ) -> Array:
-    """For each replicate: a lower bound, an upper bound, and the gap that missed modes cause."""
+    """(replicates, 3): a lower bound, an upper bound, and the gap that missed modes cause.
+
+    Each of n_out outer samples climbs to its modes from `starts` points, then draws n_in samples.
+    """
     size, rng = problem.space.size, generator((*key, "inner"))
     u = sobol(key, n_out, size + problem.columns, replicates)
     xi = problem.draw(u[:, :, :size]).reshape(-1, size)

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from hpcoed.numerics import Array
-from hpcoed.numerics.gain.pairs import InnerSample
+from hpcoed.numerics import Z95, Array
+from hpcoed.numerics.gain.evidence import inner_sample
 from hpcoed.numerics.gain.problem import Estimate, Problem, Term, solved_rows
-from hpcoed.numerics.noise import log_likelihood
 from hpcoed.numerics.sampling import Key, generator
 
 _OUTER_BLOCK = 2**14
@@ -28,7 +27,7 @@ def _conditional_evidence(
         xi = np.repeat(outer[first : first + block, None, :], len(inner), axis=1)
         xi[:, :, term.free] = inner[:, term.free]
         centre = problem.centres(xi)[..., term.columns]
-        terms = log_likelihood(*noise.misfit(data[first : first + block, None], centre))
+        terms = noise.log_density(data[first : first + block, None], centre)
         evidence[first : first + block] = logsumexp(terms, axis=1) - math.log(len(inner))
     return evidence
 
@@ -89,9 +88,9 @@ class Nested:
         for term in problem.terms:
             columns = slice(None) if len(term.columns) == problem.columns else term.columns
             noise, y = problem.noise.part(term.columns), data[:, columns]
-            own = log_likelihood(*noise.misfit(y, centre[:, columns]))
+            own = noise.log_density(y, centre[:, columns])
             if len(term.free) == size:
-                sample = InnerSample(inner_centre[inner_solved][:, columns], noise, len(y))
+                sample = inner_sample(inner_centre[inner_solved][:, columns], noise, len(y))
                 evidence = sample.evidence(y, own)[0]
                 bounds = _bounds(own, evidence, sample.count, self.reuse)
             else:
@@ -102,7 +101,7 @@ class Nested:
         return summands
 
     def moments(self, problem: Problem, key: Key, part: range) -> Array:
-        """The summands' count, sums and sums of squares. Those of all parts add up."""
+        """The count, sums and sums of squares (3, 3) of `_summands`. Those of parts add up."""
         moments, block = np.zeros((3, 3)), self._block
         for first in range(part.start - part.start % block, part.stop, block):
             count = min(block, self.n_out - first)
@@ -113,11 +112,13 @@ class Nested:
 
 
 def from_moments(moments: Array) -> Estimate:
+    """From the sum of `Nested.moments` (3, 3) over all parts."""
     used = moments[0, 0]
     lower, upper, eig = mean = moments[1] / used
     se = np.sqrt(np.maximum(moments[2] / used - mean**2, 0) / max(used - 1, 1))
-    return Estimate(eig, se[2], lower - 1.96 * se[0], upper + 1.96 * se[1], upper - lower)
+    return Estimate(eig, se[2], lower - Z95 * se[0], upper + Z95 * se[1], upper - lower)
 
 
 def nested_gain(problem: Problem, key: Key, n_out: int, n_in: int, reuse: bool) -> Estimate:
+    """U ≈ Σ_i [ln p(y_i | θ_i) − ln Σ_j p(y_i | θ_j) / n_in] / n_out."""
     return from_moments(Nested(n_out, n_in, reuse).moments(problem, key, range(n_out)))

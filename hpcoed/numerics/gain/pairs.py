@@ -14,7 +14,7 @@ from hpcoed.numerics import Array, lanes
 from hpcoed.numerics.gain.panels import interpolate
 from hpcoed.numerics.jit import inlined, kernel
 from hpcoed.numerics.lanes import WIDTH, Lanes, Rows, maximum, rows, skip, splat, unguarded_exp
-from hpcoed.numerics.noise import Noise
+from hpcoed.numerics.noise.gaussian import Gaussian
 
 _ROWS = 4
 _TILE = _ROWS * WIDTH
@@ -22,6 +22,8 @@ _OUTER_AT_ONCE = 128
 _NEGLIGIBLE = 36.0  # nats below the reference
 _BOUND_EACH_FROM = 3  # with fewer columns, bounding a tile for one sample costs as much as its sums
 _INTERPOLATE_FROM = 8192
+_TO_FIND_TELLING = 256  # samples, from which the column to sort by is chosen
+_NEAR_OVERFLOW = 500  # nats above the reference
 _SORT_FROM = 512  # with fewer outer samples, ordering the tiles costs more than it saves
 
 
@@ -163,14 +165,14 @@ def sum_likelihoods(
 
 
 class InnerSample:
-    """Predictions at prior samples, ready for the evidence of any data."""
+    """`evidence.Evidence` for Gaussian noise."""
 
-    def __init__(self, centre: Array, noise: Noise, outer_count: int) -> None:
+    def __init__(self, centre: Array, noise: Gaussian, outer_count: int) -> None:
         self.count, columns = centre.shape
-        self._bound = outer_count >= _SORT_FROM and not noise.correlated
+        self._bound = outer_count >= _SORT_FROM and not noise.correlation
         order = np.arange(self.count)
         if self._bound:
-            few = centre[:256]
+            few = centre[:_TO_FIND_TELLING]
             spread = np.log1p(np.abs(few - few[::-1]) / noise.sd(few)).mean(0)
             self._telling = np.argmax(spread)
             order = np.argsort(centre[:, self._telling], kind="stable")
@@ -194,11 +196,7 @@ class InnerSample:
         return out
 
     def evidence(self, data: Array, guess: Array) -> tuple[Array, Array]:
-        """ln of the mean likelihood of each row of data, and the posterior mean log-likelihood.
-
-        `guess` is near the largest log-likelihood, such as the generating sample's. Rows where
-        it is not are done again, so it affects the time alone.
-        """
+        """Rows whose `guess` is far from their largest log-likelihood are done again."""
         if data.shape[1] > 1 or len(data) < _INTERPOLATE_FROM:
             return self._summed(data, guess)
         # Of a single observation both are smooth functions, on the scale of the least noise.
@@ -216,7 +214,7 @@ class InnerSample:
         padded[:, : data.shape[1]] = data
         reference = np.array(guess, float)
         sums = self._sums(padded, reference, -_NEGLIGIBLE)
-        again = np.flatnonzero((sums[:, 2] < -0.4 * _NEGLIGIBLE) | (sums[:, 2] > 500))
+        again = np.flatnonzero((sums[:, 2] < -0.4 * _NEGLIGIBLE) | (sums[:, 2] > _NEAR_OVERFLOW))
         if len(again):
             reference[again] += self._sums(padded[again], reference[again], -np.inf)[:, 2]
             sums[again] = self._sums(padded[again], reference[again], -_NEGLIGIBLE)

@@ -11,21 +11,24 @@ import numpy as np
 from scipy.special import ndtri
 
 from hpcoed.numerics import Array
-from hpcoed.numerics.gain.pairs import InnerSample
+from hpcoed.numerics.gain.evidence import inner_sample
 from hpcoed.numerics.gain.problem import Problem, solved_rows
-from hpcoed.numerics.noise import log_likelihood
+from hpcoed.numerics.noise.gaussian import Gaussian
 from hpcoed.numerics.sampling import Key, sobol
+
+_LARGEST_SHIFT = 30.0  # nats
+_NEGLIGIBLE = 100.0  # nats; far from the slow subnormals
 
 
 def draw_sets(problem: Problem, key: Key, n_out: int, n_in: int, sets: int) -> tuple[Array, Array]:
-    """Sets of n_in prior samples, and the standard normal noise of the first n_out of each."""
+    """ξ (sets, n_in, coordinates), and normals (sets, n_out, columns) for the first ones' noise."""
     size = problem.space.size
     xi = problem.draw(sobol(key, n_in, size, sets))
     return xi, ndtri(sobol(key, n_out, size + problem.columns, sets)[:, :, size:])
 
 
 def prior_bounds(problem: Problem, key: Key, n_out: int, n_in: int, replicates: int) -> Array:
-    """A lower and an upper bound from each replicate; each set is its neighbour's second."""
+    """A lower and an upper bound (replicates, 2); each set is its neighbour's second."""
     xi, normals = draw_sets(problem, key, n_out, n_in, replicates)
     centres = problem.centres(xi)
     data = problem.noise.draw(centres[:, :n_out], normals)
@@ -37,32 +40,37 @@ def prior_bounds(problem: Problem, key: Key, n_out: int, n_in: int, replicates: 
             centres[..., columns],
             data[..., columns],
         )
-        own = log_likelihood(*noise.misfit(y, centre[:, :n_out]))
-        samples = [InnerSample(c[solved_rows(c)], noise, n_out) for c in centre]
+        own = noise.log_density(y, centre[:, :n_out])
+        samples = [inner_sample(c[solved_rows(c)], noise, n_out) for c in centre]
         for r in range(replicates):
             solved = solved_rows(y[r])
             evidence, fit = samples[r].evidence(y[r][solved], own[r][solved])
             shift = samples[r - 1].evidence(y[r][solved], own[r][solved])[0] - evidence
             lower = np.mean(fit - evidence)
             # The gap is E[−shift]; adding e^shift − 1, whose mean is zero, cancels its noise.
-            upper = lower + np.mean(np.expm1(np.minimum(shift, 30.0)) - shift)
+            upper = lower + np.mean(np.expm1(np.minimum(shift, _LARGEST_SHIFT)) - shift)
             bounds[r] += (lower, upper) if term.sign > 0 else (-upper, -lower)
     return bounds
 
 
 def lower_bound(problem: Problem, centre: Array, normals: Array) -> float:
-    """The lower bound of one term on one set: a smooth objective for a search."""
+    """The lower bound of one term on one set: a smooth objective for a search.
+
+    `centre` is (n_in, columns). Its first rows are the outer samples, with `normals`
+    (n_out, columns) for their noise.
+    """
     centre = centre[solved_rows(centre)]
     outer = centre[: len(normals)]
     data = problem.noise.draw(outer, normals[: len(outer)])
-    own = log_likelihood(*problem.noise.misfit(data, outer))
-    evidence, fit = InnerSample(centre, problem.noise, len(data)).evidence(data, own)
+    own = problem.noise.log_density(data, outer)
+    evidence, fit = inner_sample(centre, problem.noise, len(data)).evidence(data, own)
     return float(np.mean(fit - evidence))
 
 
 def lower_bound_slopes(problem: Problem, centre: Array, normals: Array) -> tuple[float, Array]:
-    """`lower_bound`, and its derivative with respect to every centre."""
+    """`lower_bound` under Gaussian noise, and its slope (n_in, columns) in every centre."""
     noise, count = problem.noise, len(normals)
+    assert isinstance(noise, Gaussian)
     sd, errors = noise.sd(centre), noise.colour(normals)
     growth = noise.relative * np.sign(centre)  # d sd / d centre
     # Each log-likelihood is Σ w r_a r_b over coupled columns, which expands to a matrix product
@@ -77,7 +85,7 @@ def lower_bound_slopes(problem: Problem, centre: Array, normals: Array) -> tuple
     inner = np.hstack([scale, -scale * mean[:, b], -scale * mean[:, a]])
     constant = scale * mean[:, a] * mean[:, b]
     terms = outer @ inner.T + (constant.sum(1) - np.log(sd).sum(1))
-    terms = np.maximum(terms - terms.max(1, keepdims=True), -100.0)
+    terms = np.maximum(terms - terms.max(1, keepdims=True), -_NEGLIGIBLE)
     posterior = np.exp(terms)
     total = posterior.sum(1, keepdims=True)
     posterior /= total

@@ -1,13 +1,14 @@
 """What an estimator is asked, and what it answers."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcoed.numerics import Array
-from hpcoed.numerics.noise import Likelihood, Noise, Predict
+from hpcoed.numerics import Z95, Array
+from hpcoed.numerics.noise.base import Likelihood, Noise, Predict
 from hpcoed.numerics.priors import Space
 
 
@@ -41,12 +42,15 @@ class Posterior:
 
     @functools.cached_property
     def gaussian(self) -> tuple[Array, Array]:
+        """The chains' mean (coordinates,) and precision (coordinates, coordinates)."""
         samples = self.chains.reshape(-1, self.chains.shape[2])
         return samples.mean(0), np.linalg.pinv(np.atleast_2d(np.cov(samples.T)), hermitian=True)
 
 
 @dataclass(frozen=True)
 class Problem:
+    """The gain U(d) of one design: priors in ξ, G(ξ) at that design, and p(y | G)."""
+
     space: Space
     predict: Predict
     noise: Noise
@@ -56,11 +60,12 @@ class Problem:
 
     @property
     def conditional(self) -> bool:
+        """Does some term hold coordinates fixed, as for a nuisance parameter?"""
         return any(len(term.free) < self.space.size for term in self.terms)
 
     @property
     def columns(self) -> int:
-        return len(self.noise.absolute)
+        return self.noise.columns
 
     def draw(self, u: Array, first_half: int = 0) -> Array:
         """Samples of the current prior from uniform numbers (set, sample, coordinate).
@@ -76,7 +81,7 @@ class Problem:
         return xi
 
     def centres(self, xi: Array) -> Array:
-        """Predictions in the noise's own scale, for any stack of samples."""
+        """G(ξ) in the noise's own scale: (..., coordinates) to (..., columns)."""
         flat = self.predict(xi.reshape(-1, xi.shape[-1]))
         if self.noise.logarithmic.any() and (flat[:, self.noise.logarithmic] < 0).any():
             raise FloatingPointError("logarithmic noise on a negative prediction")
@@ -84,6 +89,8 @@ class Problem:
 
 
 class Estimate(NamedTuple):
+    """Of U(d), in nats."""
+
     eig: float
     se: float
     lower: float  # a 95% interval, bias included
@@ -92,7 +99,18 @@ class Estimate(NamedTuple):
     converged: bool = True
 
 
+def allowing_for_chains(found: Estimate, past: Posterior) -> Estimate:
+    """A Gaussian's gain moves by half the relative error of each variance that a chain gives."""
+    variance = past.chains.shape[2] / (2 * past.effective_size)
+    spread = math.sqrt(variance) * min(1.0, 2 * abs(found.eig))
+    return found._replace(
+        se=math.hypot(found.se, spread),
+        lower=found.eig - math.hypot(found.eig - found.lower, Z95 * spread),
+        upper=found.eig + math.hypot(found.upper - found.eig, Z95 * spread),
+    )
+
+
 def solved_rows(centre: Array) -> Array | slice:
-    """The samples at which the model did not fail."""
+    """An index of the rows of centres (samples, columns) at which the model did not fail."""
     lost = np.isnan(centre.sum(-1))
     return np.flatnonzero(~lost) if lost.any() else slice(None)

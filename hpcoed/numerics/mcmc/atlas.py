@@ -12,12 +12,13 @@ import numpy as np
 
 from hpcoed.numerics import Array, laplace
 from hpcoed.numerics.jit import helper, inlined
-from hpcoed.numerics.noise import Likelihood
+from hpcoed.numerics.noise.base import Likelihood
 from hpcoed.numerics.priors import Space
 
 _RIVAL = 8.0  # nats within which a mode could matter
 _SAME_MODE = 2.0  # standard deviations
 _MOST_CHARTS = 48
+_ITERATIONS = 60
 _FREEDOM = 5.0  # of the Student densities that set the shares
 
 
@@ -32,13 +33,16 @@ class Atlas(NamedTuple):
 
 
 def climb(space: Space, likelihood: Likelihood, starts: Array, anchored: bool) -> laplace.Modes:
-    """To the modes; or, with the prior moved to each start, only as far as the data demand."""
+    """From starts (climbs, coordinates) to the modes.
+
+    If `anchored`, the prior is moved to each start, so a climb goes only as far as the data demand.
+    """
     return laplace.find_modes(
         lambda _, xi: likelihood.misfit(xi),
         space,
         np.arange(len(starts)),
         starts,
-        iterations=60,
+        iterations=_ITERATIONS,
         anchors=starts if anchored else None,
     )
 
@@ -68,6 +72,7 @@ def build_atlas(modes: laplace.Modes, anchored: laplace.Modes) -> Atlas | None:
 
 @inlined
 def place(atlas: Atlas, chart: int, z: Array, xi: Array) -> None:
+    """ξ = origin + frame z, into `xi`."""
     for i in range(len(z)):
         value = atlas.origin[chart, i]
         for j in range(len(z)):
@@ -86,6 +91,7 @@ def coordinate(atlas: Atlas, chart: int, xi: Array, i: int) -> float:
 
 @helper
 def find_log_shares(atlas: Atlas, xi: Array, shares: Array) -> None:
+    """Each chart's share of the density at ξ, into `shares` (charts,)."""
     top, total = -math.inf, 0.0
     for chart in range(len(shares)):
         squares = 0.0

@@ -9,7 +9,8 @@ from hpcoed.numerics import Array, lanes
 from hpcoed.numerics.chaos.expansion import BasisTables, Expansion, term_value
 from hpcoed.numerics.jit import inlined
 from hpcoed.numerics.lanes import WIDTH, rows, splat, where
-from hpcoed.numerics.noise import Likelihood
+from hpcoed.numerics.noise.base import Likelihood
+from hpcoed.numerics.noise.gaussian import Gaussian
 from hpcoed.numerics.priors import Space
 
 _DATA, _RELATIVE, _ABSOLUTE, _STATED, _EXPONENTIATE, _TAKE_LOG = range(6)
@@ -31,9 +32,17 @@ class PolynomialDensity(NamedTuple):
     residuals: Array
 
 
+def can_compile(space: Space, likelihood: Likelihood) -> bool:
+    """Is it a polynomial in every coordinate, under Gaussian noise?"""
+    expansion = likelihood.predict
+    whole = isinstance(expansion, Expansion) and len(expansion.basis.axes) == space.size
+    return whole and isinstance(likelihood.noise, Gaussian)
+
+
 def polynomial_density(space: Space, likelihood: Likelihood) -> PolynomialDensity:
+    """Lay out a posterior that `can_compile` for the kernel."""
     expansion, noise = likelihood.predict, likelihood.noise
-    assert isinstance(expansion, Expansion)
+    assert isinstance(expansion, Expansion) and isinstance(noise, Gaussian)
     count, width = len(likelihood.data), lanes.padded(len(likelihood.data))
     coefficients, measurements = (
         np.zeros((len(expansion.coefficients), width)),
@@ -69,6 +78,7 @@ def polynomial_density(space: Space, likelihood: Likelihood) -> PolynomialDensit
 
 @inlined
 def polynomial_log_density(density: PolynomialDensity, xi: Array) -> float:
+    """ln p(ξ | y) up to a constant, at one ξ (coordinates,)."""
     basis, table, terms = density.basis, density.table, density.terms
     starts, total = basis.factor_start, -density.log_mass
     for k in range(len(xi)):

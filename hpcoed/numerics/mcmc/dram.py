@@ -15,11 +15,15 @@ from hpcoed.numerics import Array
 from hpcoed.numerics.jit import helper, inlined, kernel
 from hpcoed.numerics.mcmc.atlas import Atlas, coordinate, find_log_shares, place
 from hpcoed.numerics.mcmc.density import PolynomialDensity, polynomial_log_density
-from hpcoed.numerics.noise import Likelihood, log_likelihood
+from hpcoed.numerics.noise.base import Likelihood, log_likelihood
 from hpcoed.numerics.priors import Space
 
 _SECOND_TRY = 0.35  # the delayed proposal's size, against the first's
 _TARGET_ACCEPTANCE = 0.25  # of first tries
+_GAUSSIAN_SCALE = 2.4  # over √size, the best step on a Gaussian
+_START_SPREADS = [2.0] * 10 + [0.5] * 10 + [0.0]  # tried in turn, in standard deviations
+_START_WITHIN = 50  # nats below the mode, for each coordinate
+_FIRST_WEIGHT = 10.0  # steps that the Laplace approximation counts for, for each coordinate
 _REFIT_EVERY = 50
 _STEPS_TO_LEARN = 10  # for each entry of the covariance
 _JUMP_EVERY = 4  # steps; the third of each four, so that no step that refits is a jump
@@ -55,18 +59,20 @@ def start(
 ) -> State:
     """A point in this chart, spread twice as widely as the posterior."""
     size = atlas.origin.shape[1]
-    for spread in [*[2.0] * 10, *[0.5] * 10, 0.0]:
+    for spread in _START_SPREADS:
         position = spread * rng.standard_normal(size)
         height = density(atlas.origin[chart] + atlas.frame[chart] @ position)
-        if height > atlas.log_height[chart] - 50 * size:
+        if height > atlas.log_height[chart] - _START_WITHIN * size:
             break
-    weight, numbers = 10.0 * size, np.zeros(TRIAL_CHART + 1)
+    weight, numbers = _FIRST_WEIGHT * size, np.zeros(TRIAL_CHART + 1)
     numbers[[LOG_DENSITY, WEIGHT, CHART]] = height, weight, chart
-    numbers[LOG_SCALE] = math.log(2.4 / math.sqrt(size))
+    numbers[LOG_SCALE] = math.log(_GAUSSIAN_SCALE / math.sqrt(size))
     return State(numbers, position, np.zeros(size), weight * np.eye(size), np.eye(size))
 
 
 def log_posterior(space: Space, likelihood: Likelihood) -> Callable[[Array], float]:
+    """ln p(ξ | y) up to a constant, as a function of one ξ (coordinates,)."""
+
     def density(xi: Array) -> float:
         prior = float(space.log_density(xi))
         if prior == -math.inf:
@@ -236,7 +242,10 @@ def advance(
     steps: int,
     burn_in: int,
 ) -> tuple[State, Array]:
-    """The state after `steps` more steps, and their samples. Adaptation ends with the burn-in."""
+    """The state after `steps` more steps, and their ξ (steps, coordinates).
+
+    Adaptation ends with the burn-in.
+    """
     state, size = State(*(part.copy() for part in state)), len(state.position)
     draws = Draws(
         burn_in,

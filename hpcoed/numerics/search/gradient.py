@@ -16,6 +16,8 @@ from hpcoed.numerics.search.region import Candidate, Region
 
 _SCREENED = 24  # other settings tried for each experiment
 _BETTER = 1e-3  # nats that an exchange must gain
+_SLSQP_SCALE = 30  # it learns the curvature slowly if its first guess is far too high
+_MOST_RESTARTS, _MOST_SWEEPS = 3, 20
 _FIRST_STEP = 0.05  # of the unit box; SciPy's first step has length 1
 
 
@@ -34,6 +36,8 @@ class Utility(Protocol):
 
 
 class Member:
+    """`spare` (settings, variables) are what its exchanges try."""
+
     def __init__(self, region: Region, utility: Utility, start: Candidate, spare: Array) -> None:
         self.region, self.utility, self.spare = region, utility, spare
         self.best, self.value = start, -np.inf
@@ -47,7 +51,7 @@ class Member:
 
     def _climb(self, evaluations: int) -> None:
         """A kink spoils the curvature that was learnt, so a climb that stalls starts afresh."""
-        for _ in range(3):
+        for _ in range(_MOST_RESTARTS):
             before = self.value
             if self._quasi_newton(evaluations) or self.value < before + _BETTER:
                 self.optima.append(self.best)
@@ -75,9 +79,8 @@ class Member:
         common = {"jac": True, "bounds": [(0, 1 / _FIRST_STEP)] * len(x)}
         if len(self.region.slack(start)):
             limits = {"type": "ineq", "fun": lambda x: self.region.slack(placed(x)) - 1e-8}
-            # SLSQP learns the curvature slowly if it starts far too high.
             result = minimize(
-                lambda x: tuple(30 * part for part in loss(x)),
+                lambda x: tuple(_SLSQP_SCALE * part for part in loss(x)),
                 x,
                 method="SLSQP",
                 constraints=limits,
@@ -120,7 +123,8 @@ class Member:
         moved, count = False, len(self.best.settings)
         for experiment in range(count):
             others = np.roll(self.spare, -_SCREENED * experiment, axis=0)
-            settings = [*others[: 0 if sweep else _SCREENED], *self._near(experiment)]
+            far = others[: _SCREENED if sweep == 0 else 0]
+            settings = [*far, *self._near(experiment)]
             moved |= self._try(self._replacing(experiment, np.unique(settings, axis=0)))
         for dropped in np.flatnonzero(self.best.measured) if self.region.choose else ():
             swaps = self.region.swaps(self.best.measured, int(dropped))
@@ -128,10 +132,11 @@ class Member:
         return moved
 
     def run(self) -> None:
+        """Climb and exchange until nothing moves or the budget is spent; `best` is the answer."""
         patience = 10 + 2 * self.best.settings.size
         with contextlib.suppress(Exhausted):
             self._climb(patience)
-            for sweep in range(20):
+            for sweep in range(_MOST_SWEEPS):
                 moved = self._exchange(sweep)
                 if not moved and self.optima and self.optima[-1] is self.best:
                     break

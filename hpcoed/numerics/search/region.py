@@ -12,6 +12,8 @@ _SLACK = 1e-9
 
 
 class Candidate(NamedTuple):
+    """A design."""
+
     settings: Array  # (experiments, variables), in the unit box
     measured: Array  # which observables
 
@@ -42,6 +44,7 @@ class Region:
         return np.append(margins, 1 - self.cost(candidate) / self.max_cost)
 
     def allows(self, candidate: Candidate) -> bool:
+        """Does it meet every limit?"""
         return bool(np.all(self.slack(candidate) >= -_SLACK))
 
     def allowed_settings(self, u: Array) -> Array:
@@ -51,6 +54,7 @@ class Region:
         return settings[np.all(self.margins(settings) >= -_SLACK, axis=1)]
 
     def swaps(self, measured: Array, dropped: int) -> Iterator[Array]:
+        """Each mask of observables that has another in place of `dropped`."""
         for added in np.flatnonzero(~measured):
             swapped = measured.copy()
             swapped[dropped], swapped[added] = False, True

@@ -1,1 +1,0 @@
-"""An adiabatic homogeneous reactor: the only importer of Cantera."""

@@ -1,0 +1,1 @@
+"""Reactors with gas-phase chemistry: the only importer of Cantera."""

@@ -1,0 +1,1 @@
+"""The Cantera engine: any mechanism, one reactor at a time."""

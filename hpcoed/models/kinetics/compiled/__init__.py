@@ -1,0 +1,1 @@
+"""The compiled engine: many reactors side by side, in vector lanes."""

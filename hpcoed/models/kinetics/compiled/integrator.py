@@ -1,0 +1,272 @@
+"""Rodas4 (Hairer and Wanner) in vector lanes.
+
+Each lane is one reactor with its own time and step size, and takes the next reactor as soon as it
+is done. No lane's arithmetic reads another's, so a result does not depend on the batch.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcoed.models.kinetics.compiled.equations import (
+    HEAT_RELEASE,
+    HELD,
+    VOLUME,
+    Mixture,
+    choose_fits,
+    derivative,
+    jacobian,
+)
+from hpcoed.models.kinetics.compiled.sparse import factorise, substitute
+from hpcoed.models.kinetics.compiled.tables import GAS_CONSTANT, Tables
+from hpcoed.models.kinetics.compiled.wide import WIDTH, rows, splat
+from hpcoed.models.kinetics.features import LEAST_RISE, SETTLED, feature, sought, summit
+from hpcoed.numerics import Array
+from hpcoed.numerics.jit import helper, inlined, kernel
+from hpcoed.numerics.lanes import absolute, maximum, minimum, skip, sqrt, where
+
+IGNITED, NOT_IGNITED, FAILED = range(3)
+SIGNAL_HEAT_RELEASE, SIGNAL_TEMPERATURE, SIGNAL_PRESSURE = -1, -2, -3
+TIME, STEP, ACCEPTED, LAST_STEP, LAST_ERROR = range(5)
+ROWS_OF_CLOCK = 5
+_REACTOR, _RECORDED, _TRIED = range(3)
+_FIRST_STEP = 1e-9
+_SHARP = 2e-3  # a step at a peak, against the time, that places it well enough
+_SAFETY, _MOST_GROWTH = 0.85, 4.0
+_FADED = 0.3  # a species that has fallen is controlled against this share of its peak
+
+_GAMMA = 0.25
+_LAST = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895]
+_A = np.array(
+    [
+        [0, 0, 0, 0, 0],
+        [1.544, 0, 0, 0, 0],
+        [0.9466785280815826, 0.2557011698983284, 0, 0, 0],
+        [3.314825187068521, 2.896124015972201, 0.9986419139977817, 0, 0],
+        [*_LAST, 0],
+        [*_LAST, 1],
+    ]
+)
+_C = np.array(
+    [
+        [0, 0, 0, 0, 0],
+        [-5.6688, 0, 0, 0, 0],
+        [-2.430093356833875, -0.2063599157091915, 0, 0, 0],
+        [-0.1073529058151375, -9.594562251023355, -20.47028614809616, 0, 0],
+        [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.7089089320616, 0],
+        [
+            8.083246795921522,
+            -7.981132988064893,
+            -31.52159432874371,
+            16.31930543123136,
+            -6.058818238834054,
+        ],
+    ]
+)
+
+
+class Batch(NamedTuple):
+    """The reactors to run, one row each, and where their answers go."""
+
+    start: Array  # the initial state
+    held: Array
+    varied: Array
+    varied_rows: Array  # where in `Mixture.rates` each column of `varied` goes
+    signals: Array  # a species, or one of SIGNAL_*
+    wanted: Array  # an index in `signals`, a feature, and its column; sorted, to share summits
+    end_time: float
+    relative_tolerance: float
+    absolute_tolerance: float
+    values: Array
+    status: Array
+    steps: Array
+    doubts: Array
+
+
+class Scratch(NamedTuple):
+    state: Array
+    trial: Array
+    floors: Array  # below which each state's size does not count
+    stages: Array
+    matrix: Array
+    clock: Array
+    lanes: Array  # for each lane: its reactor or -1, steps recorded, steps tried
+    traces: Array  # lane, then time and each signal, then step
+    peaks: Array  # lane, signal
+    fit: Array
+    crude_fit: Array
+
+
+@helper
+def _step(tables: Tables, mixture: Mixture, batch: Batch, scratch: Scratch) -> None:
+    """Try one step in every lane. The first stage holds dy/dt on entry."""
+    plan, size = tables.matrix, len(tables.matrix.diagonal)
+    y, trial, stages = rows(scratch.state), rows(scratch.trial), rows(scratch.stages)
+    matrix, clock = rows(scratch.matrix), rows(scratch.clock)
+    jacobian(tables, mixture, y, stages, matrix)
+    h = clock[STEP]
+    inv_h = 1.0 / h
+    for i in range(size):
+        matrix[plan.diagonal[i]] += inv_h * (1 / _GAMMA)
+    factorise(plan, matrix)
+    substitute(plan, matrix, stages)
+    for s in range(1, 6):
+        stage = skip(stages, s * size)
+        for i in range(size):
+            value = y[i]
+            for j in range(s):
+                value += _A[s, j] * stages[j * size + i]
+            trial[i] = value
+        derivative(tables, mixture, trial, stage)
+        for i in range(size):
+            value = splat(0.0)
+            for j in range(s):
+                value += _C[s, j] * stages[j * size + i]
+            stage[i] += value * inv_h
+        substitute(plan, matrix, stage)
+
+    last, squares, floors = skip(stages, 5 * size), splat(0.0), rows(scratch.floors)
+    for i in range(size):
+        trial[i] += last[i]
+        floors[i] = maximum(floors[i], _FADED * absolute(y[i]))
+        magnitude = maximum(maximum(absolute(y[i]), floors[i]), absolute(trial[i]))
+        ratio = last[i] / (batch.absolute_tolerance + batch.relative_tolerance * magnitude)
+        squares += ratio * ratio
+    # Not divided by the size: idle species in a large mechanism must not loosen the control.
+    error = minimum(sqrt(squares), 1e6)
+    good = where(clock[ACCEPTED] < 0.0, 2.0, error) < 1.0
+    for i in range(size):
+        y[i] = where(good, trial[i], y[i])
+    clock[TIME] = where(good, clock[TIME] + h, clock[TIME])
+    # Gustafsson's prediction: where the error has been growing, as before ignition, shrink early.
+    trend = where(good, h / clock[LAST_STEP] * sqrt(sqrt(clock[LAST_ERROR] / error)), 1.0)
+    growth = _SAFETY / sqrt(sqrt(error)) * minimum(trend, 1.0)
+    growth = minimum(_MOST_GROWTH, maximum(0.2, growth))
+    clock[LAST_STEP] = where(good, h, clock[LAST_STEP])
+    clock[LAST_ERROR] = where(good, maximum(error, 1e-2), clock[LAST_ERROR])
+    clock[STEP] = where(clock[ACCEPTED] < 0.0, h, h * growth)
+    clock[ACCEPTED] = where(good, 1.0, 0.0)
+
+
+@inlined
+def _record(mixture: Mixture, batch: Batch, scratch: Scratch, lane: int) -> bool:
+    """Add the lane's state to its trace, and say whether every signal has stopped rising."""
+    size, n = len(scratch.state), scratch.lanes[lane, _RECORDED]
+    moles, temperature = scratch.state[size - 2, lane], scratch.state[size - 1, lane]
+    time, traces = scratch.clock[TIME, lane], scratch.traces
+    traces[lane, 0, n] = time
+    calm = n > 0
+    for s in range(len(batch.signals)):
+        signal = batch.signals[s]
+        if signal == SIGNAL_HEAT_RELEASE:
+            value = mixture.bulk[HEAT_RELEASE, lane]
+        elif signal == SIGNAL_TEMPERATURE:
+            value = temperature
+        elif signal == SIGNAL_PRESSURE:
+            value = moles * GAS_CONSTANT * temperature / mixture.bulk[VOLUME, lane]
+        else:
+            value = scratch.state[signal, lane] / moles
+        traces[lane, s + 1, n] = value
+        peak = scratch.peaks[lane, s] = max(value, scratch.peaks[lane, s]) if n else value
+        if calm:
+            gain = (value - traces[lane, s + 1, n - 1]) * time
+            calm = gain <= SETTLED * abs(peak) * (time - traces[lane, 0, n - 1])
+    scratch.lanes[lane, _RECORDED] = n + 1
+    return calm
+
+
+@inlined
+def _outcome(mixture: Mixture, batch: Batch, scratch: Scratch, lane: int) -> int:
+    """How the lane's reactor ended, or -1 while it goes on.
+
+    It runs to equilibrium, not just past the first peak, which may be only a cool flame.
+    """
+    last, reactor = len(scratch.state) - 1, scratch.lanes[lane, _REACTOR]
+    time, room = scratch.clock[TIME, lane], scratch.traces.shape[2]
+    scratch.lanes[lane, _TRIED] += 1
+    if scratch.clock[ACCEPTED, lane] > 0 or scratch.lanes[lane, _RECORDED] == 0:
+        calm = _record(mixture, batch, scratch, lane)
+        rise = scratch.state[last, lane] - batch.start[reactor, last]
+        heating = abs(scratch.stages[last, lane]) * time
+        if rise > LEAST_RISE and calm and heating < SETTLED * rise:
+            return IGNITED
+        if time >= batch.end_time:
+            past = mixture.bulk[HEAT_RELEASE, lane] < 0.01 * scratch.peaks[lane, 0]
+            return IGNITED if rise > LEAST_RISE and past and calm else NOT_IGNITED
+    stuck = not time + scratch.clock[STEP, lane] > time
+    return FAILED if stuck or scratch.lanes[lane, _TRIED] >= room else -1
+
+
+@helper
+def _load(mixture: Mixture, batch: Batch, scratch: Scratch, lane: int, reactor: int) -> None:
+    for i in range(len(scratch.state)):
+        scratch.state[i, lane], scratch.floors[i, lane] = batch.start[reactor, i], 0.0
+    for i in range(batch.varied.shape[1]):
+        mixture.rates[batch.varied_rows[i], lane] = batch.varied[reactor, i]
+    mixture.bulk[HELD, lane] = batch.held[reactor]
+    scratch.clock[TIME, lane], scratch.clock[STEP, lane] = 0.0, _FIRST_STEP
+    scratch.clock[LAST_STEP, lane], scratch.clock[LAST_ERROR, lane] = _FIRST_STEP, 1.0
+    scratch.clock[ACCEPTED, lane] = -1.0  # sit out the step whose slope was another reactor's
+    scratch.lanes[lane, _RECORDED] = scratch.lanes[lane, _TRIED] = 0
+
+
+@inlined
+def _is_coarse(time: Array, steps: int, when: float) -> bool:
+    """Is the step at this time long enough to matter?"""
+    after = 1
+    while after < steps - 1 and time[after] < when:
+        after += 1
+    return bool(time[after] - time[after - 1] > _SHARP * time[after])
+
+
+@helper
+def _read_off(batch: Batch, scratch: Scratch, lane: int, reactor: int) -> None:
+    """The features; and for a broad summit, how far a cruder fit would move them."""
+    steps, trace = scratch.lanes[lane, _RECORDED], scratch.traces[lane]
+    time, last, coarse = trace[0], (0, 0, 0.0), False
+    top = crude_top = (0.0, 0.0, 0.0)
+    for i in range(len(batch.wanted)):
+        row, kind, column = batch.wanted[i, 0] + 1, batch.wanted[i, 1], batch.wanted[i, 2]
+        signal, (order, sign) = trace[row], sought(kind)
+        if (row, order, sign) != last:
+            top, last = summit(time, signal, steps, order, sign, scratch.fit), (row, order, sign)
+            coarse = _is_coarse(time, steps, top[0])
+            if coarse:
+                crude_top = summit(time, signal, steps, order, sign, scratch.crude_fit)
+        value = batch.values[reactor, column] = feature(kind, top, time, signal, steps, scratch.fit)
+        if coarse and value != 0:
+            cruder = feature(kind, crude_top, time, signal, steps, scratch.crude_fit)
+            batch.doubts[reactor] = max(batch.doubts[reactor], abs(cruder / value - 1))
+
+
+@kernel
+def integrate_reactors(tables: Tables, mixture: Mixture, batch: Batch, scratch: Scratch) -> None:
+    """Run the batch. Its first signal is the heat release."""
+    count = len(batch.start)
+    for lane in range(WIDTH):
+        _load(mixture, batch, scratch, lane, min(lane, count - 1))
+        scratch.lanes[lane, _REACTOR] = lane if lane < count else -1
+        scratch.clock[ACCEPTED, lane] = 0.0
+    following = running = min(WIDTH, count)
+    while running:
+        choose_fits(tables, mixture, rows(scratch.state))
+        derivative(tables, mixture, rows(scratch.state), rows(scratch.stages))
+        for lane in range(WIDTH):
+            reactor = scratch.lanes[lane, _REACTOR]
+            if reactor < 0:
+                scratch.clock[ACCEPTED, lane] = -1.0
+                continue
+            outcome = _outcome(mixture, batch, scratch, lane)
+            if outcome < 0:
+                continue
+            batch.status[reactor], batch.steps[reactor] = outcome, scratch.lanes[lane, _TRIED]
+            if outcome == IGNITED:
+                _read_off(batch, scratch, lane, reactor)
+            if following < count:
+                _load(mixture, batch, scratch, lane, following)
+                scratch.lanes[lane, _REACTOR] = following
+                following += 1
+            else:
+                scratch.lanes[lane, _REACTOR] = -1
+                running -= 1
+        _step(tables, mixture, batch, scratch)

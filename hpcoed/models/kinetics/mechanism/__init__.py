@@ -1,0 +1,1 @@
+"""Mechanism files, and their species and reactions by name."""

@@ -1,0 +1,79 @@
+"""The initial state of a designed experiment."""
+
+from typing import Any
+
+import numpy as np
+
+from hpcoed.errors import KeyProblem
+from hpcoed.models.kinetics.mechanism import names
+from hpcoed.numerics import Array
+from hpcoed.study import units
+from hpcoed.study.checks import at_key
+from hpcoed.study.schema import IgnitionModel
+from hpcoed.study.study_file import StudyFile
+
+_OXYGEN_NEEDED = {"C": 2.0, "H": 0.5, "S": 2.0, "O": -1.0}  # atoms, to burn completely
+
+
+class Mixtures:
+    def __init__(self, study: StudyFile, spec: IgnitionModel, gas: Any) -> None:
+        self._designed = [str(variable.quantity) for variable in study.design.values()]
+        self._fixed = {"dilution": spec.dilution or 0.0}
+        for name in ("temperature", "pressure", "equivalence_ratio"):
+            if given := getattr(spec, name):
+                self._fixed[name] = units.quantity(
+                    given, name.replace("equivalence_ratio", "number")
+                )
+        diluted = spec.dilution or "dilution" in self._designed
+        if spec.diluent and not diluted and spec.dilution is None:
+            raise KeyProblem("model.diluent", "nothing says how much. Set or design the dilution.")
+        if diluted:
+            spec.diluent = spec.diluent or "N2"
+        self._streams = {"diluent": np.zeros(gas.n_species)}
+        for role in ("fuel", "oxidizer", "diluent"):
+            if getattr(spec, role):
+                with at_key(f"model.{role}"):
+                    self._streams[role] = names.mixture(getattr(spec, role), gas.species_names)
+        demand = np.array(
+            [
+                sum(
+                    _OXYGEN_NEEDED.get(element, 0) * n for element, n in species.composition.items()
+                )
+                for species in gas.species()
+            ]
+        )
+        self._demands = {role: float(stream @ demand) for role, stream in self._streams.items()}
+        if self._demands.get("fuel", 1) <= 0:
+            raise KeyProblem("model.fuel", "it needs no oxygen to burn. Name a fuel.")
+        if self._demands.get("oxidizer", -1) >= 0:
+            raise KeyProblem("model.oxidizer", "it has no oxygen to give. Name an oxidizer.")
+
+    @property
+    def ingredients(self) -> Array:
+        """Which species an experiment may start with."""
+        return np.any([*self._streams.values()], axis=0)
+
+    def require_complete(self) -> None:
+        """Only a study whose conditions all come from files can do without these."""
+        given = {*self._streams, *self._fixed, *self._designed}
+        for name in ("fuel", "oxidizer", "temperature", "pressure", "equivalence_ratio"):
+            if name not in given:
+                fix = "Add it" if name in ("fuel", "oxidizer") else "Add it, or design it"
+                raise KeyProblem(f"model.{name}", f"the experiments need this key. {fix}.")
+
+    def impossible(self, design: Array) -> Array:
+        """The rows, in SI units, that describe no gas."""
+        dilution = np.array([name == "dilution" for name in self._designed], bool)
+        return np.where(dilution, (design < 0) | (design >= 1), design <= 0).sum(axis=1) > 0
+
+    def __call__(self, design: Array) -> tuple[Array, Array, Array]:
+        """Temperature, pressure and mole fractions, from the design variables in SI units."""
+        value = {name: np.full(len(design), fixed) for name, fixed in self._fixed.items()}
+        value |= dict(zip(self._designed, design.T, strict=True))
+        fuel = (
+            value["equivalence_ratio"][:, None] * -self._demands["oxidizer"] / self._demands["fuel"]
+        )
+        reactants = (fuel * self._streams["fuel"] + self._streams["oxidizer"]) / (fuel + 1)
+        dilution = value["dilution"][:, None]
+        fractions = (1 - dilution) * reactants + dilution * self._streams["diluent"]
+        return value["temperature"], value["pressure"], fractions

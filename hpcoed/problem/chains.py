@@ -1,0 +1,138 @@
+"""DRAM chains on the pool: one search for modes, then each chain as a sequence of short tasks."""
+
+import functools
+import itertools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcoed.errors import RunError
+from hpcoed.numerics import Array
+from hpcoed.numerics.laplace import Modes
+from hpcoed.numerics.mcmc import dram
+from hpcoed.numerics.mcmc.atlas import Atlas, build_atlas, climb
+from hpcoed.numerics.mcmc.density import can_compile, polynomial_density
+from hpcoed.numerics.noise.base import Likelihood
+from hpcoed.numerics.priors import Space
+from hpcoed.numerics.sampling import Key, generator, sobol
+from hpcoed.parallel.pool import Routine
+from hpcoed.problem.context import Context
+from hpcoed.problem.solves import Solver
+from hpcoed.problem.summaries import Remarks
+from hpcoed.storage.records import Record
+from hpcoed.study.steps.infer import Infer
+from hpcoed.study.study_file import StudyFile
+
+
+class Portions(NamedTuple):
+    steps_in_task: int
+    climbing_tasks: int
+    climbs_in_task: int
+
+
+_PORTIONS = {
+    "surrogate": Portions(20_000, 4, 32),
+    "quick": Portions(200, 4, 32),
+    "solver": Portions(25, 4, 8),
+    "slow": Portions(2, 16, 1),
+}
+
+
+@dataclass(frozen=True)
+class Target:
+    space: Space
+    likelihood: Likelihood
+    solver: Solver
+
+    @functools.cached_property
+    def density(self) -> Any:
+        compiled = can_compile(self.space, self.likelihood)
+        return (polynomial_density if compiled else dram.log_posterior)(self.space, self.likelihood)
+
+
+class Chains(NamedTuple):
+    xi: Array  # (chain, draw, coordinate), after burn-in
+    acceptance: float
+    remarks: Remarks
+
+
+def portions(study: StudyFile, step: Infer, compiled: bool) -> Portions:
+    """For the dearest source of this step, and of those whose data it carries."""
+    paces = ["surrogate" if compiled else "quick", study.pace(step.using)]
+    while step.prior:
+        step = study.step(step.prior)
+        paces.append(study.pace(step.using))
+    return min(_PORTIONS[pace] for pace in paces)
+
+
+def _climb(target: Target, starts: Array, anchored: bool) -> Record:
+    with np.errstate(all="ignore"):
+        modes = climb(target.space, target.likelihood, starts, anchored)
+    return {**modes._asdict(), "lost": target.solver.take_lost()}
+
+
+def _joined(records: list[Record]) -> Modes:
+    return Modes(*(np.concatenate([record[part] for record in records]) for part in Modes._fields))
+
+
+def _chart(context: Context, target: Target, sizes: Portions) -> tuple[Atlas, Remarks]:
+    """All chains share one search, so that none is alone with the mode that it happened on."""
+    count, space = sizes.climbing_tasks, target.space
+    spread = sobol((*context.key, "climbs"), count * sizes.climbs_in_task, space.size)[0]
+    starts = np.split(np.ascontiguousarray(space.quantile(spread)), count)
+    tasks = [
+        context.task(f"climb/{anchored}/{n}", _climb, target, some, anchored)
+        for anchored in (False, True)
+        for n, some in enumerate(starts)
+    ]
+    records = context.run_tasks("searches for modes", tasks)
+    atlas = build_atlas(_joined(records[:count]), _joined(records[count:]))
+    if atlas is None:
+        raise RunError(
+            "The data have zero likelihood wherever a mode was sought. The model may "
+            "fail there, or the noise vanish: check the priors, or add absolute noise."
+        )
+    return atlas, Remarks(lost=sum(record["lost"] for record in records))
+
+
+def _segment(
+    shared: tuple[Target, Atlas],
+    key: Key,
+    chain: int,
+    state: dram.State | None,
+    steps: int,
+    burn_in: int,
+) -> Record:
+    (target, atlas), rng = shared, generator(key)
+    with np.errstate(all="ignore"):
+        if state is None:
+            density = dram.log_posterior(target.space, target.likelihood)
+            state = dram.start(atlas, chain % len(atlas.origin), density, rng)
+        state, samples = dram.advance(state, atlas, target.density, rng, steps, burn_in)
+    return {**state._asdict(), "samples": samples, "lost": target.solver.take_lost()}
+
+
+def sample(context: Context, step: Infer, target: Target) -> Chains:
+    assert step.samples and step.burn_in is not None
+    samples, burn_in, done = step.samples, step.burn_in, 0
+    sizes = portions(context.study, step, can_compile(target.space, target.likelihood))
+    atlas, remarks = _chart(context, target, sizes)
+    shared, total = (target, atlas), burn_in + samples
+
+    def chain(c: int) -> Routine:
+        nonlocal done
+        state, parts, lost = None, [], 0
+        for first, end in itertools.pairwise([*range(0, total, sizes.steps_in_task), total]):
+            work = (*context.key, c, first), c, state, end - first, burn_in
+            record = yield context.task(f"{c}/{first}", _segment, shared, *work)
+            state = dram.State(*(record[part] for part in dram.State._fields))
+            parts.append(record["samples"][max(burn_in - first, 0) :])
+            lost += record["lost"]
+            done += end - first
+        assert state
+        return np.concatenate(parts), state.numbers[dram.ACCEPTED] / samples, lost
+
+    context.expect("chain steps", step.chains * total, lambda: done)
+    xi, accepted, lost = zip(*context.pool.drive([*map(chain, range(step.chains))]), strict=True)
+    return Chains(np.array(xi), float(np.mean(accepted)), remarks + Remarks(lost=sum(lost)))

@@ -1,0 +1,96 @@
+"""A study made ready to run: its model built, its data read, and all of it checked."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from hpcoed.models.base import Model
+from hpcoed.problem.summaries import Remarks, warned
+from hpcoed.problem.variables import Variables
+from hpcoed.study.experiments import NO_CASE, Experiments
+from hpcoed.study.readers.data import Data
+from hpcoed.study.steps.base import Step
+from hpcoed.study.steps.evaluate import Evaluate
+from hpcoed.study.steps.gain import GainStep
+from hpcoed.study.steps.optimize import Optimize
+from hpcoed.study.steps.surrogate import Surrogate
+from hpcoed.study.study_file import StudyFile
+
+
+def digest(document: Any) -> str:
+    return hashlib.sha256(json.dumps(document).encode()).hexdigest()[:20]
+
+
+def _picked(table: dict[str, Any], *keys: str) -> list[Any]:
+    return [[name, entry.model_dump(include=set(keys))] for name, entry in table.items()]
+
+
+@dataclass(frozen=True)
+class Plan:
+    study: StudyFile
+    variables: Variables
+    model: Model
+    data: dict[str, Data]  # by step
+
+    @property
+    def model_digest(self) -> str:
+        """Of all that a solve depends on beside its point."""
+        study, incidental = self.study, {"on_failure", "retries", "timeout", "keep_solves", "files"}
+        return digest(
+            [
+                study.model.model_dump(exclude=incidental | {"mechanism", "thermo"}),
+                self.model.content,
+                _picked(study.parameters, "reaction", "quantity", "limit", "unit"),
+                _picked(study.design, "quantity", "unit"),
+                _picked(study.observables, "signal", "feature", "definition", "unit"),
+            ]
+        )
+
+    def inputs(self) -> dict[str, dict[str, str]]:
+        """For each step, a digest of each thing that its result depends on."""
+        study, found = self.study, dict[str, dict[str, str]]()
+        for step in study.steps:
+            parts: dict[str, Any] = {"its settings": step.model_dump(exclude={"points", "data"})}
+            parts["the model"] = [self.model_digest, self.model.skip and self.model.patience]
+            if not isinstance(step, Evaluate):
+                parts["the seed"] = study.seed
+                priors = _picked(study.parameters, "prior")
+                parts["the priors"] = [priors, self.variables.coordinates.mixing.tolist()]
+                parts["the design variables"] = _picked(study.design, "low", "high", "tolerance")
+            if isinstance(step, Surrogate):
+                parts["the fits"] = _picked(study.observables, "fit")
+            elif not isinstance(step, Evaluate):
+                noise = _picked(study.observables, "noise")
+                parts["the noise"] = [noise, study.correlations.observables]
+                parts["the design variables"] += _picked(study.design, "values", "recorded")
+            if isinstance(step, GainStep):
+                parts["the nuisance parameters"] = _picked(study.parameters, "nuisance")
+                parts["the costs"] = _picked(study.observables, "cost")
+            if step.name in self.data:
+                parts["its data"] = [self.data[step.name].digest(), self.data[step.name].notes]
+            parts |= {f"step '{name}'": found[name] for name in step.upstream()}
+            found[step.name] = {name: digest(part) for name, part in parts.items()}
+        return found
+
+    def fixed_experiments(self, step: Surrogate) -> Experiments | None:
+        """Where a local surrogate holds, if that is known before the run."""
+        if step.name in self.data:
+            return self.data[step.name].experiments
+        return self.variables.experiments(step.at) if isinstance(step.at, list) else None
+
+    def experiment_count(self, design: Any) -> int:
+        """At most, for a design that an earlier step has yet to find."""
+        if not isinstance(design, str):
+            return len(design)
+        step = self.study.step(design)
+        if isinstance(step, Optimize):
+            return max(step.counts)
+        named = (step.designs or {}).values()
+        return max(map(self.experiment_count, named), default=step.experiments)
+
+    def remarks(self, step: Step, experiments: Experiments | None = None) -> Remarks:
+        """What there is to say of a step's data files, and of these experiments' conditions."""
+        notes = self.data[step.name].notes if step.name in self.data else []
+        tags = {NO_CASE, *(() if experiments is None else experiments.case.tolist())}
+        return warned(*notes, *(text for tag, text in self.model.warnings.items() if tag in tags))

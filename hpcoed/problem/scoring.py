@@ -1,0 +1,188 @@
+"""Score designs with an estimator, all on the same random numbers."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcoed.errors import RunError
+from hpcoed.numerics import Array
+from hpcoed.numerics.gain.auto import auto_gain
+from hpcoed.numerics.gain.nested import Nested, from_moments
+from hpcoed.numerics.gain.problem import Estimate, allowing_for_chains
+from hpcoed.numerics.sampling import Key
+from hpcoed.parallel.tasks import Task
+from hpcoed.problem.context import Context
+from hpcoed.problem.goal import Goal
+from hpcoed.problem.summaries import Gain, Remarks, ScoredDesign, warned
+from hpcoed.problem.variables import Variables
+from hpcoed.storage.outputs import Table
+from hpcoed.storage.records import Record
+from hpcoed.study.experiments import Experiments
+from hpcoed.study.steps.gain import AutoEstimator, Estimator, GainStep, NestedEstimator
+
+_MOST_KEPT = 2_000_000  # solves that one step may add to the checkpoint
+_PREDICTIONS_IN_TASK = {"surrogate": 2**24, "quick": 2**20, "solver": 2**14, "slow": 1}
+_TYPICAL_AUTO = 15_000  # predictions
+_WIDENED = 2.5  # tolerances, from which a prior's chains earn a warning
+_OPEN_BIAS = 0.05  # nats between nested's bounds that earn a warning
+NO_NOISE = (
+    "The gain is not a number. The noise may vanish (relative noise alone on an observable that "
+    "reaches zero): add absolute noise. Or it is logarithmic, and a prediction is not positive: "
+    'if only the surrogate\'s is not, give the observable fit = "log". Or the model failed at '
+    "every sample."
+)
+
+
+class Design(NamedTuple):
+    experiments: Experiments
+    measured: Array | None = None  # which of the step's observables, if not all
+
+
+def predictions(estimator: Estimator) -> int:
+    """About how many one design takes."""
+    if isinstance(estimator, AutoEstimator):
+        return min(_TYPICAL_AUTO, estimator.max_evaluations or _TYPICAL_AUTO)
+    sizes = estimator.n_in, estimator.n_out
+    return max(sizes) if estimator.reuse else sum(sizes)
+
+
+def _score(goal: Goal, design: Design, estimator: Estimator, key: Key, part: range) -> Record:
+    """`auto`'s whole estimate, or the moments of a part of `nested`'s outer samples."""
+    problem = goal.problem(*design)
+    try:
+        with np.errstate(all="ignore"):
+            if isinstance(estimator, AutoEstimator):
+                found = auto_gain(problem, key, estimator.tolerance, estimator.max_evaluations or 0)
+                numbers = np.array(found, float)
+            else:
+                numbers = nested_of(estimator).moments(problem, key, part)
+    except FloatingPointError:
+        raise RunError(NO_NOISE) from None
+    if not np.isfinite(numbers).all():
+        raise RunError(NO_NOISE)
+    return {"numbers": numbers, "lost": goal.solver.take_lost()}
+
+
+def nested_of(estimator: NestedEstimator) -> Nested:
+    return Nested(estimator.n_out, estimator.n_in, estimator.reuse)
+
+
+class Scorer:
+    """One estimator on one source. `field` is the estimator's key, for warnings."""
+
+    def __init__(
+        self, context: Context, step: GainStep, using: str, estimator: Estimator, field: str
+    ) -> None:
+        self.context, self.step, self.using = context, step, using
+        self.estimator, self.field = estimator, field
+        self.pace = context.study.pace(using)
+        self.goal = functools.cache(lambda pooled: Goal(context, step, using, pooled))
+        self._estimates: list[Estimate] = []
+        self._lost = 0
+
+    def _parts(self, goal: Goal, design: Design, pooled: bool) -> list[range]:
+        """A long nested estimate is many tasks, so that ranks share it and a restart keeps it."""
+        if isinstance(self.estimator, AutoEstimator):
+            return [range(0)]
+        most = _MOST_KEPT if pooled else _PREDICTIONS_IN_TASK[self.pace]
+        free = self.pace == "surrogate" and not self.step.predict
+        return nested_of(self.estimator).parts(goal.problem(*design), most, free)
+
+    def _run(self, tasks: list[Task], each: int, pooled: bool) -> list[Record]:
+        what = "designs scored" if each == 1 else "parts of estimates"
+        if not pooled:
+            return self.context.run_tasks(what, tasks)
+        records: list[Record] = []
+        self.context.expect(what, len(tasks), lambda: len(records))
+        records.extend(map(self.context.pool.run_here, tasks))
+        return records
+
+    def _estimate(self, goal: Goal, records: list[Record]) -> Estimate:
+        numbers = np.sum([record["numbers"] for record in records], axis=0)
+        if isinstance(self.estimator, AutoEstimator):
+            found = Estimate(*numbers)
+        elif numbers[0, 0]:
+            found = from_moments(numbers)
+        else:
+            raise RunError(NO_NOISE)
+        return allowing_for_chains(found, goal.past) if goal.past else found
+
+    def __call__(
+        self, name: str, designs: Sequence[Design], stream: str = "scores"
+    ) -> list[Estimate]:
+        """One `stream` is one set of samples."""
+        if not designs:
+            return []
+        context = self.context
+        solves = predictions(self.estimator) * sum(len(experiments) for experiments, _ in designs)
+        keep = self.using == "model" and context.study.model.keep_solves
+        pooled = bool(keep and solves <= _MOST_KEPT)
+        goal, key = self.goal(pooled), (*context.key, stream)
+        parts = self._parts(goal, max(designs, key=lambda design: len(design.experiments)), pooled)
+        tasks = [
+            context.task(
+                f"{name}/{n}/{part.start}", _score, goal, design, self.estimator, key, part
+            )
+            for n, design in enumerate(designs)
+            for part in parts
+        ]
+        records, each = self._run(tasks, len(parts), pooled), len(parts)
+        self._lost += sum(record["lost"] for record in records)
+        found = [self._estimate(goal, records[n : n + each]) for n in range(0, len(records), each)]
+        self._estimates += found
+        return found
+
+    def remarks(self) -> Remarks:
+        """On every estimate so far."""
+        return warned(*filter(None, [self._warning()])) + Remarks(lost=self._lost)
+
+    def _warning(self) -> str | None:
+        estimator, estimates = self.estimator, self._estimates
+        if isinstance(estimator, NestedEstimator):
+            gaps = [found.gap for found in estimates if found.gap > _OPEN_BIAS]
+            if not gaps:
+                return None
+            return (
+                f"The inner sample is too small for {len(gaps)} of {len(estimates)} estimates: "
+                f"they are biased {'low' if estimator.reuse else 'high'}, by up to "
+                f'{max(gaps):.2g} nats. Raise {self.field}.n_in, or use method = "auto".'
+            )
+        width = max((found.upper - found.lower) / 2 for found in estimates)
+        if short := sum(not found.converged for found in estimates):
+            return (
+                f"The estimator ran out of budget for {short} of {len(estimates)} estimates: their "
+                f"intervals reach ±{width:.2g} nats, not ±{estimator.tolerance:g}. Raise "
+                f"{self.field}.max_evaluations or {self.field}.tolerance."
+            )
+        if width > _WIDENED * estimator.tolerance:
+            return (
+                f"The chains of '{self.step.prior}' limit the intervals to ±{width:.2g} nats. "
+                f"Raise steps.{self.step.prior}.samples."
+            )
+        return None
+
+
+def gain_of(estimate: Estimate) -> Gain:
+    return Gain(eig=estimate.eig, se=estimate.se, lower=estimate.lower, upper=estimate.upper)
+
+
+def scored(
+    variables: Variables, experiments: Experiments, estimate: Estimate, /, **more: object
+) -> ScoredDesign:
+    parts = {"design": variables.as_design(experiments), **dict(gain_of(estimate)), **more}
+    return ScoredDesign.model_validate(parts)
+
+
+def design_table(variables: Variables, designs: Sequence[ScoredDesign]) -> Table:
+    """One row for each experiment of each design."""
+    extras = [key for key in ("cost", "members") if getattr(designs[0], key) is not None]
+    keys = [*Gain.model_fields, *extras]
+    rows, labels = [], []
+    for number, entry in enumerate(designs, 1):
+        for n, experiment in enumerate(entry.design, 1):
+            rows.append([number, n, *experiment.values(), *(getattr(entry, key) for key in keys)])
+            labels.append(entry.label or " ".join(entry.observables or ()))
+    columns = ["design", "experiment", *variables.design, *keys]
+    return variables.table(np.array(rows, float), columns, labels=labels if any(labels) else [])

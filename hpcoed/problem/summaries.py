@@ -1,0 +1,116 @@
+"""What a step reports. Each record is stored as JSON, without its parts that are None."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from pydantic import BaseModel, ConfigDict
+
+from hpcoed.storage.outputs import StepResult, Table
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+
+class Gain(Part):
+    """In nats, with a 95% interval."""
+
+    eig: float
+    se: float
+    lower: float
+    upper: float
+
+
+class ScoredDesign(Part):
+    label: str | None = None
+    experiments: int | None = None
+    design: list[dict[str, float]]
+    eig: float
+    se: float
+    lower: float
+    upper: float
+    cost: float | None = None
+    observables: list[str] | None = None
+    members: int | None = None
+
+
+class SurrogateError(Part):
+    over_noise: dict[str, float]
+    divergence: float
+
+
+class Marginal(Part):
+    mean: float
+    sd: float
+    q05: float
+    q50: float
+    q95: float
+    rhat: float
+    ess: float
+
+
+class EvaluateSummary(Part):
+    points: int
+
+
+class SurrogateSummary(Part):
+    evaluations: int
+    terms: int
+    error: dict[str, float]
+    logarithmic: list[str]
+
+
+class DesignSummary(Part):
+    best: ScoredDesign
+    sd_ratio: dict[str, float]
+    surrogate_error: SurrogateError | None = None
+
+
+class ScanSummary(DesignSummary):
+    designs: list[ScoredDesign]
+    fresh: Gain
+    tied: list[str]
+
+
+class OptimizeSummary(DesignSummary):
+    members: list[ScoredDesign]
+    optima: list[ScoredDesign]
+    tied: list[ScoredDesign]
+    samples: int
+    curve: list[ScoredDesign] | None = None
+
+
+class InferSummary(Part):
+    posterior: dict[str, Marginal]
+    acceptance: float
+    surrogate_error: SurrogateError | None = None
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """What a piece of work has to say beside its result. Those of several pieces add up."""
+
+    warnings: tuple[str, ...] = ()
+    lost: int = 0  # points at which the model failed
+
+    def __add__(self, other: "Remarks") -> "Remarks":
+        return Remarks(self.warnings + other.warnings, self.lost + other.lost)
+
+
+def warned(*warnings: str) -> Remarks:
+    return Remarks(warnings)
+
+
+def together(remarks: Iterable[Remarks]) -> Remarks:
+    return sum(remarks, Remarks())
+
+
+def step_result(summary: Part, tables: dict[str, Table], remarks: Remarks) -> StepResult:
+    if remarks.lost:
+        remarks += warned(
+            f"The model failed at {remarks.lost:,} points, which were left out. "
+            "The result holds only where the model works."
+        )
+    document = summary.model_dump(exclude_none=True)
+    document |= {"failed": remarks.lost, "warnings": list(dict.fromkeys(remarks.warnings))}
+    return StepResult(document, tables)

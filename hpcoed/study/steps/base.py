@@ -1,0 +1,71 @@
+"""What every step has."""
+
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+
+from pydantic import BeforeValidator, Field
+
+from hpcoed.study.schema import Count, Number, Section
+
+if TYPE_CHECKING:
+    from hpcoed.study.steps.checker import Checker
+
+MOST_EXPERIMENTS = 100
+
+
+def _listed(given: Any) -> Any:
+    return [given] if isinstance(given, dict) else given
+
+
+Settings = Annotated[list[dict[str, Number]], Field(min_length=1, max_length=1000)]
+Design = Annotated[str | Settings, BeforeValidator(_listed)]
+Files = str | Annotated[list[str], Field(min_length=1)]
+Names = Annotated[list[str], Field(min_length=1)]
+ExperimentCount = Annotated[Count, Field(ge=1, le=MOST_EXPERIMENTS)]
+
+
+class NamedDesign(NamedTuple):
+    """A design that a step gives, and the model or surrogate that must answer there."""
+
+    field: str
+    design: Any  # a list of experiments, or the name of the step that finds them
+    using: str
+
+
+def as_list(files: str | list[str] | None) -> list[str]:
+    return [files] if isinstance(files, str) else files or []
+
+
+class Step(Section):
+    name: str
+    using: str = "model"
+    observables: Names | None = None
+    prior: str | None = None
+
+    if TYPE_CHECKING:
+        kind: Any
+
+    @property
+    def key(self) -> str:
+        return f"steps.{self.name}"
+
+    def data_files(self) -> list[str]:
+        return []
+
+    def named_designs(self) -> list[NamedDesign]:
+        return []
+
+    def sources(self) -> list[str]:
+        """The models and surrogates that it reads, beside those of its designs."""
+        return [self.using]
+
+    def upstream(self) -> list[str]:
+        """The names of the steps whose results this one reads."""
+        first, *others = self.sources()
+        named = [first, self.prior, *others]
+        for _, design, using in self.named_designs():
+            named += [design, using]
+        return list(dict.fromkeys(n for n in named if isinstance(n, str) and n != "model"))
+
+    def check(self, checker: "Checker") -> None:
+        """Refuse what does not fit the rest of the study, and fill in the remaining defaults."""
+        raise NotImplementedError

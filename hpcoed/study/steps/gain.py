@@ -1,0 +1,90 @@
+"""The keys that `scan` and `optimize` share: the estimator, and what the gain is about."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from hpcoed.study.checks import at_key
+from hpcoed.study.formulas import Constraint
+from hpcoed.study.schema import Count, NoiseModel, Positive, Section
+from hpcoed.study.steps.base import Design, NamedDesign, Names, Step
+from hpcoed.study.steps.checker import Checker
+
+_EVALUATIONS = {"surrogate": 10**8, "quick": 10**8, "solver": 10**6, "slow": 10**5}
+
+
+class NestedEstimator(Section):
+    method: Literal["nested"]
+    n_out: Annotated[Count, Field(ge=1, le=10**8)] = 10_000
+    n_in: Annotated[Count, Field(ge=2, le=10**7)] = 10_000
+    reuse: bool = False
+
+
+class AutoEstimator(Section):
+    method: Literal["auto"]
+    tolerance: Positive = 0.01
+    max_evaluations: Annotated[Count, Field(ge=100, le=10**12)] | None = None
+
+
+def default_estimator() -> AutoEstimator:
+    return AutoEstimator(method="auto")
+
+
+def _with_method(given: Any) -> Any:
+    if not isinstance(given, dict) or "method" in given:
+        return given
+    nested = given.keys() & {"n_out", "n_in", "reuse"}
+    return {"method": "nested" if nested else "auto", **given}
+
+
+Estimator = Annotated[
+    NestedEstimator | AutoEstimator, Field(discriminator="method"), BeforeValidator(_with_method)
+]
+
+
+class Prediction(Section):
+    at: Design
+    observables: Names
+    using: str = "model"
+    noise: NoiseModel | None = None
+
+
+class GainStep(Step):
+    predict: Prediction | None = None
+    constraints: list[str] = []
+
+    def named_designs(self) -> list[NamedDesign]:
+        if not self.predict:
+            return []
+        return [NamedDesign("predict.at", self.predict.at, self.predict.using)]
+
+    def check(self, checker: Checker) -> None:
+        study = checker.study
+        checker.uncertain()
+        if any(variable.tolerance for variable in study.design.values()):
+            checker.varies_conditions()
+        if not study.design:
+            raise checker.refuse("", "there is nothing to design. Add a [design.NAME] table.")
+        if all(parameter.nuisance for parameter in study.parameters.values()) and not self.predict:
+            raise checker.refuse("", "every parameter is a nuisance. Unmark one, or add predict.")
+        checker.noise(self.observables)
+        for constraint in self.constraints:
+            with at_key(f"{self.key}.constraints"):
+                Constraint(constraint, study.design)
+        if wanted := self.predict:
+            wanted.observables = checker.source("predict.using", wanted.using, wanted.observables)
+            if not wanted.noise:
+                checker.noise(wanted.observables)
+
+    def check_estimator(
+        self, checker: Checker, field: str, estimator: Estimator | None, using: str
+    ) -> None:
+        study = checker.study
+        if isinstance(estimator, AutoEstimator):
+            estimator.max_evaluations = estimator.max_evaluations or _EVALUATIONS[study.pace(using)]
+            return
+        nuisance = any(parameter.nuisance for parameter in study.parameters.values())
+        inexact = any(variable.tolerance for variable in study.design.values())
+        if estimator and self.prior and (nuisance or inexact):
+            cause = "nested cannot sample nuisance parameters or tolerances under a posterior."
+            raise checker.refuse(field, f'{cause} Use method = "auto".')

@@ -1,0 +1,56 @@
+"""The keys of an `infer` step."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from hpcoed.study.schema import Count, Number, Section
+from hpcoed.study.steps.base import Design, Files, NamedDesign, Step, as_list
+from hpcoed.study.steps.checker import Checker
+
+_SAMPLES = {"surrogate": 50_000, "quick": 10_000, "solver": 4_000, "slow": 2_000}
+_BURN_IN_FOR_EACH_PARAMETER = 250
+_MOST_NUMBERS = 10**8
+
+
+class Synthetic(Section):
+    at: Design
+    truth: dict[str, Number]
+
+
+class Infer(Step):
+    kind: Literal["infer"]
+    data: Files | None = None
+    synthetic: Synthetic | None = None
+    chains: Annotated[Count, Field(ge=1, le=10**4)] = 4
+    samples: Annotated[Count, Field(ge=10, le=10**7)] | None = None
+    burn_in: Annotated[Count, Field(ge=0, le=10**7)] | None = None
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        if (self.data is None) == (self.synthetic is None):
+            raise ValueError("inference needs either data or synthetic. Give exactly one.")
+        return self
+
+    def data_files(self) -> list[str]:
+        return as_list(self.data)
+
+    def named_designs(self) -> list[NamedDesign]:
+        if not self.synthetic:
+            return []
+        return [NamedDesign("synthetic.at", self.synthetic.at, self.using)]
+
+    def check(self, checker: Checker) -> None:
+        parameters = checker.study.parameters
+        checker.uncertain()
+        if checker.misses_unknown:
+            checker.varies_conditions()
+        checker.noise(self.observables)
+        if self.synthetic:
+            checker.complete("synthetic.truth", self.synthetic.truth, parameters, "parameter")
+        self.samples = self.samples or _SAMPLES[checker.study.pace(self.using)]
+        if self.burn_in is None:
+            self.burn_in = max(self.samples // 4, _BURN_IN_FOR_EACH_PARAMETER * len(parameters))
+        if self.chains * self.samples * len(parameters) > _MOST_NUMBERS:
+            cause = f"the chains would hold over {_MOST_NUMBERS:,} numbers"
+            raise checker.refuse("samples", f"{cause}. Lower samples or chains.")

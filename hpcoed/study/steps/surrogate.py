@@ -1,0 +1,61 @@
+"""The keys of a `surrogate` step."""
+
+import math
+from pathlib import PurePath
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from hpcoed.study.schema import Count, NotNegative
+from hpcoed.study.steps.base import Design, NamedDesign, Names, Step
+from hpcoed.study.steps.checker import Checker
+
+_DEFAULT_ORDER = 6
+_EVALUATIONS, _FEWER_EVALUATIONS = 10_000, 1000
+_FEWEST_VALIDATING, _MOST_VALIDATING = 20, 1000
+_MOST_TERMS = 10**6
+
+
+class Surrogate(Step):
+    kind: Literal["surrogate"]
+    method: Literal["pseudospectral", "quadrature"] = "pseudospectral"
+    order: Annotated[Count, Field(ge=1, le=30)] | None = None
+    indicator: Literal["max", "2-norm"] | None = None
+    max_evaluations: Annotated[Count, Field(ge=1, le=10**7)] | None = None
+    tolerance: NotNegative = 1e-5
+    validation: Annotated[Count, Field(ge=8, le=10**6)] | None = None
+    at: Design | Names | None = None
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        if self.method == "quadrature":
+            self.order, self.indicator = self.order or _DEFAULT_ORDER, self.indicator or "max"
+        elif self.order or self.indicator:
+            raise ValueError('order and indicator need method = "quadrature". Set it or drop them.')
+        return self
+
+    def data_files(self) -> list[str]:
+        """A step's name has no dot, so a name with a suffix is a file's."""
+        named = [self.at] if isinstance(self.at, str) else self.at or []
+        return [name for name in named if isinstance(name, str) and PurePath(name).suffix]
+
+    def named_designs(self) -> list[NamedDesign]:
+        named = [self.at] if isinstance(self.at, str) else self.at or []
+        if len(named) == len(self.data_files()):
+            return []
+        return [NamedDesign("at", self.at, self.using)]
+
+    def check(self, checker: Checker) -> None:
+        study = checker.study
+        checker.uncertain()
+        if checker.misses_unknown or not self.at:
+            checker.varies_conditions()
+        if not self.max_evaluations:
+            fewer = self.at or study.pace(self.using) == "slow"
+            self.max_evaluations = _FEWER_EVALUATIONS if fewer else _EVALUATIONS
+        if not self.validation:
+            tenth = self.max_evaluations // 10
+            self.validation = min(max(tenth, _FEWEST_VALIDATING), _MOST_VALIDATING)
+        inputs = len(study.parameters) + (0 if self.at else len(study.design))
+        if self.order and math.comb(inputs + self.order, inputs) > _MOST_TERMS:
+            raise checker.refuse("order", "this gives over a million terms. Lower it.")
