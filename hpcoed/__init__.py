@@ -4,11 +4,13 @@ The public surface is `__all__`; every module inside the package is private.
 """
 
 import importlib
+import time
 from typing import Any
 
 from hpcoed.errors import HpcoedError, InputError, RunError, Stopped
 
 __version__ = "0.1.0"
+_IMPORTED_AT = time.time_ns()
 __all__ = ["HpcoedError", "InputError", "RunError", "Stopped", "load", "run"]
 
 

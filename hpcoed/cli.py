@@ -91,6 +91,8 @@ def main() -> NoReturn:
                 _run(arguments, watch)
             else:
                 importlib.import_module(f"hpcoed.commands.{arguments.command}").main(arguments)
+        except launch.Superfluous:
+            pass
         except HpcoedError as error:
             code = error.exit_code
             if speaking:

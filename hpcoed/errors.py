@@ -5,6 +5,8 @@ import socket
 import traceback
 from collections.abc import Iterable
 
+_LONGEST_WORD = 200
+
 
 class HpcoedError(Exception):
     """A message for the user, and the exit code that goes with it."""
@@ -54,7 +56,7 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if not by_lower:
         return "There are none to choose from."
     listed = ", ".join(list(by_lower.values())[:12]) + (", ..." if len(by_lower) > 12 else "")
-    near = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.5)
+    near = difflib.get_close_matches(word[:_LONGEST_WORD].lower(), by_lower, n=1, cutoff=0.5)
     if near:
         return f"Did you mean '{by_lower[near[0]]}'?"
     return f"Choose from: {listed}."

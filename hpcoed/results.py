@@ -10,7 +10,7 @@ from hpcoed.numerics import Array
 from hpcoed.numerics.chaos.expansion import Expansion
 from hpcoed.problem.sources import Polynomial
 from hpcoed.problem.variables import Variables
-from hpcoed.storage.files import read_summary
+from hpcoed.storage.lock import read_summary
 from hpcoed.storage.outputs import StepResult, read_results
 from hpcoed.study.study_file import StudyFile
 
@@ -125,7 +125,7 @@ class Run:
         tables = self._stored.result(step).tables
         if name not in tables:
             raise InputError(f"Step '{step}' has no table '{name}'. {suggest(name, tables)}")
-        labels = {"label": tables[name].labels} if tables[name].labels else {}
+        labels = {tables[name].label_heading: tables[name].labels} if tables[name].labels else {}
         return labels | {column: tables[name][column] for column in tables[name].columns}
 
     def surrogate(self, step: str, experiment: int | None = None) -> Surrogate:

@@ -5,7 +5,6 @@
 # A line of OVERRIDES.txt holds KEY=VALUE pairs, parted by semicolons.
 # Run N goes to runs/<study>-N. HPCOED_SLURM_SCRIPT names slurm.sh if it is elsewhere.
 #SBATCH --job-name=hpcoed
-#SBATCH --ntasks=4
 #SBATCH --time=01:00:00
 #SBATCH --signal=B:USR1@90
 #SBATCH --requeue

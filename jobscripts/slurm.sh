@@ -1,10 +1,9 @@
 #!/usr/bin/env bash
 # Run a study under SLURM, and requeue until it is done.
-#   sbatch [--ntasks=64 --time=04:00:00 ...] slurm.sh STUDY.toml [options of hpcoed run]
+#   sbatch --ntasks=64 [--time=04:00:00 ...] slurm.sh STUDY.toml [options of hpcoed run]
 # Activate hpcoed's environment before sbatch, or set HPCOED_VENV to its folder.
 # HPCOED_LAUNCHER replaces mpiexec, as in HPCOED_LAUNCHER="srun --mpi=pmix".
 #SBATCH --job-name=hpcoed
-#SBATCH --ntasks=4
 #SBATCH --time=01:00:00
 #SBATCH --signal=B:USR1@90
 #SBATCH --requeue
@@ -23,7 +22,7 @@ if ! command -v hpcoed >/dev/null; then
     echo "hpcoed is not on PATH. Activate its environment, or set HPCOED_VENV." >&2
     exit 2
 fi
-read -r -a launcher <<<"${HPCOED_LAUNCHER:-mpiexec -n ${SLURM_NTASKS:-1}}"
+read -r -a launcher <<<"${HPCOED_LAUNCHER:-mpiexec -n ${SLURM_NTASKS:-${SLURM_JOB_NUM_NODES:-1}}}"
 
 out=runs/$(basename "${1%.*}")
 previous=
@@ -58,8 +57,10 @@ if [ "$code" -eq 75 ] && [ -z "$cancelled" ]; then
     if [ "$(checkpoints)" = "$before" ]; then
         echo "No task finished in this allocation, so it is not requeued. Ask for more time." >&2
     else
-        echo "Requeueing job $SLURM_JOB_ID."
-        scontrol requeue "$SLURM_JOB_ID"
+        # One task of an array has the array's own id, which would requeue them all.
+        this=${SLURM_ARRAY_TASK_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+        echo "Requeueing job ${this:=$SLURM_JOB_ID}."
+        scontrol requeue "$this"
     fi
 fi
 exit "$code"

@@ -292,7 +292,9 @@ def test_rev_lines_do_not_shift_reaction_numbers(public_data):
 
 
 def test_published_experiments_run_and_match_the_reference(public_data):
-    files = sorted(str(p) for p in (public_data / "experiments").iterdir() if p.suffix != ".txt")
+    files = sorted(str(p) for p in (public_data / "experiments").glob("*.yaml"))
+    files = [file for file in files if "Fuller" not in file]  # its fuel is not hydrogen
+    files.append(str(public_data / "experiments/respecth_shock_tube.xml"))
     study = {
         "figures": False,
         "model": {"mechanism": str(public_data / "mechanisms/burke2012/chem.inp")},

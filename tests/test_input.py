@@ -101,7 +101,7 @@ def test_no_value_anywhere_gives_a_traceback(path, value):
     if value is None:
         del table[path[-1]]
     try:
-        assert admit(study).inputs()
+        assert admit(study).inputs("")
     except hpcoed.InputError as refusal:
         assert "\n" not in str(refusal)
 

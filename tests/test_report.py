@@ -96,7 +96,7 @@ def test_figures_tables_and_the_results_file(folder):
     with open(folder / "fit" / "data.csv") as file:
         assert f"'{HOSTILE}" in next(csv.reader(file))
     with h5py.File(folder / "results.h5") as file:
-        assert file.attrs["format"] == 1 and file["steps/fit/chains"].shape == (4, 3000, 2)
+        assert file.attrs["format"] == 2 and file["steps/fit/chains"].shape == (4, 3000, 2)
         assert json.loads(file["steps/map/designs"].attrs["units"])[2:8] == [*["$m"] * 5, "nats"]
         assert json.loads(file["study"][()].tobytes())["steps"][0]["method"] == "pseudospectral"
         assert "numba" in json.loads(file["run"][()].tobytes())["versions"]
@@ -107,7 +107,7 @@ def test_a_stopped_run_has_a_report_that_needs_no_mpi():
         step("pc", "surrogate", max_evaluations=9),
         step("s", "scan", designs={"it": [{"d": 0.123}]}),
     )
-    body = "if (d == 0.123).any(): os.kill(os.getpid(), 10); time.sleep(99)\nreturn {'y': a * d}"
+    body = "if (d == 0.123).any(): os.kill(os.getppid(), 10); time.sleep(99)\nreturn {'y': a * d}"
     study = python_study(body, {"a": NORMAL}, {"y": {"absolute": 1}}, *steps)
     assert cli("run", write_study(study)).returncode == 75
     succeeded(cli("report", "runs/study", env=os.environ | {"MPI4PY_LIBMPI": "/absent"}))

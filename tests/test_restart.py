@@ -275,7 +275,7 @@ def test_a_newer_format_is_refused_untouched():
     study = counted_study(step("pc", "surrogate", max_evaluations=5))
     hpcoed.run(study, "out")
     path = Path("out/summary.json")
-    path.write_text(newer := path.read_text().replace('"format": 1', '"format": 2'))
+    path.write_text(newer := path.read_text().replace('"format": 2', '"format": 3'))
     with pytest.raises(hpcoed.InputError, match="Upgrade hpcoed"):
         hpcoed.run(study, "out")
     assert path.read_text() == newer

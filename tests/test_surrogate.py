@@ -71,7 +71,7 @@ def test_a_model_linear_in_correlated_normals_is_exact_from_a_handful_of_solves(
     tables = {"correlations": {"parameters": [["a", "b", 0.6]]}}
     body = "open('calls', 'a').write('.' * len(a))\nreturn {'y': 2 * a - 3 * b + c}"
     _, result, surrogate = build(body, priors, tables=tables)
-    assert Path("calls").stat().st_size <= 7 + 21 + 100, "the grid, its guides, and the check"
+    assert Path("calls").stat().st_size <= 7 + 21 + 100 + 5, "the grid, guides, check and trial"
     truncated = stats.truncnorm(0.5, np.inf)
     assert result["evaluations"] == 7 and result["error"]["y"] < 1e-11
     assert surrogate.mean()["y"] == pytest.approx(6 + truncated.mean())

@@ -7,7 +7,6 @@ import tomli_w
 
 from hpcoed.driver.door import admit
 from hpcoed.errors import RunError
-from hpcoed.study.kinds import module_of
 
 
 def _duration(seconds: float) -> str:
@@ -20,6 +19,7 @@ def _duration(seconds: float) -> str:
 def main(arguments: argparse.Namespace) -> None:
     plan = admit(arguments.study, arguments.set)
 
+    from hpcoed.problem import shares, vectorised
     from hpcoed.study.experiments import Points
 
     study, model, variables = plan.study, plan.model, plan.variables
@@ -28,10 +28,12 @@ def main(arguments: argparse.Namespace) -> None:
         experiment = next(iter(plan.data.values())).experiments[:1]
     point = Points(variables.typical, experiment)
     start = time.perf_counter()
-    values, failures = model.solve(point)
+    values, failures, _ = model.solve(point)
     seconds = time.perf_counter() - start
     if failures:
         raise RunError(f"The model failed at ({model.describe(point)}): {failures[0]}")
+    if trial := vectorised.trial_points(plan):
+        vectorised.judge(plan, vectorised.try_together_and_alone(model, trial))
     if study.model.kind == "ignition":  # that solve loaded the engine, and filled one lane of many
         start, batch = time.perf_counter(), model.task_sizes[0]
         model.solve(point[[0] * batch])
@@ -49,10 +51,11 @@ def main(arguments: argparse.Namespace) -> None:
         lines.append(f"  {name} = {value:.6g} {unit}".rstrip())
     batched = " if a batch were no quicker" if study.pace() == "quick" else ""
     lines.append(f"Cost, roughly, on one core{batched}")
-    for step in study.steps:
-        count = module_of(step).cost(plan, step)
-        solves = f"model solves, {_duration(count * seconds)}"
-        what = solves if step.using == "model" else "surrogate evaluations"
-        lines.append(f"  {step.name}: {count:,} {what}")
+    total = vectorised.trial_cost(plan)
+    for step in shares.as_planned(plan):
+        count = shares.cost(plan, step)
+        lines.append(f"  {step.name}: {count:,} model solves, {_duration(count * seconds)}")
+        total += count
+    lines.append(f"In all, {total:,} solves and {_duration(total * seconds)}.")
     print(tomli_w.dumps(study.model_dump(exclude_none=True)))
     print("\n".join(f"# {line}" for line in [*lines, f"{study.label} is valid."]))

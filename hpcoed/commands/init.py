@@ -36,4 +36,4 @@ def main(arguments: argparse.Namespace) -> None:
         raise InputError(f"{folder}: cannot be written ({error.strerror}). Name another.") from None
     study, script = (shlex.quote(str(folder / file)) for file in (f"{name}.toml", "slurm.sh"))
     print(f"Wrote {', '.join(map(str, copies))}.")
-    print(f"Run it with:  hpcoed run {study}\nor on SLURM:  sbatch {script} {study}")
+    print(f"Run it with:  hpcoed run {study}\nor on SLURM:  sbatch --ntasks=4 {script} {study}")

@@ -3,7 +3,8 @@
 import argparse
 
 from hpcoed.report import words
-from hpcoed.storage.files import read_json, read_summary
+from hpcoed.storage.files import read_json
+from hpcoed.storage.lock import read_summary
 
 
 def main(arguments: argparse.Namespace) -> None:

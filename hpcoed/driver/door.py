@@ -17,6 +17,7 @@ def admit(source: Source, overrides: Sequence[str] = ()) -> "Plan":
 
     # Only now, so that a typo is refused at once.
     from hpcoed.models.build import build_model
+    from hpcoed.problem import shares
     from hpcoed.problem.plan import Plan
     from hpcoed.problem.reach import check_reach
     from hpcoed.problem.variables import Variables
@@ -29,6 +30,7 @@ def admit(source: Source, overrides: Sequence[str] = ()) -> "Plan":
         for step in study.steps:
             check_reach(plan, step)
             module_of(step).check(plan, step)
+        shares.spare(plan)
     except KeyProblem as problem:
         raise InputError(f"{study.label}: {problem}") from None
     return plan

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hpcoed.driver.door import admit
 from hpcoed.errors import InputError, unexpected
+from hpcoed.models import processes
 from hpcoed.parallel.launch import join_world
 from hpcoed.parallel.stopping import StopWatch
 from hpcoed.study import units
@@ -46,11 +47,8 @@ def _computing() -> Iterator[None]:
     import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the limit below reaches it)
     from threadpoolctl import threadpool_limits
 
-    from hpcoed.models.command import end_programs
-
     with contextlib.ExitStack() as cleanup:
         cleanup.enter_context(threadpool_limits(1))
-        cleanup.callback(end_programs)
         # The thread that talks to other ranks must not wait long for the one that computes.
         cleanup.callback(sys.setswitchinterval, sys.getswitchinterval())
         sys.setswitchinterval(1e-3)
@@ -92,6 +90,7 @@ def _lead(job: Job, comm: Any, watch: StopWatch) -> None:
 def execute(job: Job, comm: Any, watch: StopWatch) -> None:
     """Raises the same HpcoedError on every rank."""
     with contextlib.ExitStack() as cleanup:
+        cleanup.callback(processes.end_all)
         if comm:
             comm = comm.Dup()
             cleanup.callback(comm.Free)
@@ -125,7 +124,12 @@ def run(
     with watch.listening():
         comm = join_world() if comm is None else comm
         execute(job, comm, watch)
-    loaded = load(job.folder)
-    if comm:
-        comm.Barrier()  # no rank may start another run while one is still reading this one
+    loaded: Any  # only the master need see the folder
+    try:
+        loaded = load(job.folder) if comm is None or comm.rank == 0 else None
+    except InputError as error:
+        loaded = error
+    loaded = comm.bcast(loaded) if comm else loaded
+    if isinstance(loaded, InputError):
+        raise loaded
     return loaded

@@ -1,7 +1,9 @@
 """The master's work: run each step that the checkpoint does not already hold."""
 
 import contextlib
+import functools
 import importlib.metadata
+import itertools
 import logging
 import platform
 import socket
@@ -10,19 +12,23 @@ from pathlib import Path
 from typing import Any
 
 import hpcoed
-from hpcoed.driver.folder import Folder, require_ours
+from hpcoed.driver import format_1
+from hpcoed.driver.folder import Folder
 from hpcoed.driver.progress import Progress, logging_to
 from hpcoed.errors import HpcoedError, RunError, Stopped, unexpected
+from hpcoed.parallel import usage
 from hpcoed.parallel.pool import Pool
 from hpcoed.parallel.tasks import Task
-from hpcoed.problem import solves
+from hpcoed.problem import shares, solves, vectorised, versions
 from hpcoed.problem.context import Context
 from hpcoed.problem.plan import Plan, digest
 from hpcoed.problem.scoring import NO_NOISE
+from hpcoed.problem.tally import Tally
 from hpcoed.report import page, words
 from hpcoed.storage.checkpoint import Checkpoint
-from hpcoed.storage.files import locked
-from hpcoed.storage.outputs import StepResult, write_csv
+from hpcoed.storage.lock import OWNER, locked
+from hpcoed.storage.outputs import StepResult
+from hpcoed.storage.ownership import LOG, TALLY, require_free
 from hpcoed.storage.records import decode, encode
 from hpcoed.study.kinds import module_of
 from hpcoed.study.steps.base import Step
@@ -30,44 +36,77 @@ from hpcoed.study.steps.base import Step
 log = logging.getLogger("hpcoed")
 
 _BETWEEN_RESULTS = 50  # times as long as writing results.h5 took
+_TRIAL = "vectorised/"
 _LIBRARIES = ("numpy", "scipy", "numba", "cantera", "h5py", "mpi4py")
 
 
-def _describe_run(plan: Plan, pool: Pool) -> dict[str, Any]:
-    versions = {"hpcoed": hpcoed.__version__, "python": platform.python_version()}
+def _describe_run(plan: Plan, pool: Pool, version: str) -> dict[str, Any]:
+    own = {"hpcoed": hpcoed.__version__, "python": platform.python_version()}
     return {
         "study": plan.study.label,
         "ranks": pool.size,
         "host": socket.gethostname(),
         "parallel_hdf5": pool.parallel_hdf5,
-        "versions": versions | {name: importlib.metadata.version(name) for name in _LIBRARIES},
+        "versions": own | {name: importlib.metadata.version(name) for name in _LIBRARIES},
         "seconds": {},
         "idle": {},
-        "inputs": plan.inputs(),
+        "solves": 0,
+        "inputs": plan.inputs(plan.model_digest(version)),
     }
 
 
 class Master:
     def __init__(self, plan: Plan, pool: Pool, path: Path) -> None:
         self.plan, self.pool, self.progress = plan, pool, Progress(path)
-        self.folder = Folder(
-            path, plan.study.model_dump(exclude_none=True), _describe_run(plan, pool)
-        )
-        self.run = self.folder.run
-        self.digests = {step: digest(parts) for step, parts in self.run["inputs"].items()}
+        self.folder = Folder(path, plan.study.model_dump(exclude_none=True), {})
         pool.checkpoint, pool.tick = Checkpoint(path / "checkpoint"), self.progress.tick
-        self.solves = solves.Solves(pool, plan.model, plan.model_digest)
+        self.version, spec = versions.Version(plan.model, pool.checkpoint), plan.study.model
+        name = self.version.name
+        self.tally, pool.audit = (
+            Tally(path / TALLY, name, spec.max_solves, shares.spare(plan)),
+            self._audit,
+        )
+        self.solves = solves.Solves(pool, plan.model, name, self.tally, bool(spec.keep_solves))
+        self.run = self.folder.run = _describe_run(plan, pool, name)
+        self.digests = {step: digest(parts) for step, parts in self.run["inputs"].items()}
+        self._spent: dict[str, int] = {}  # by each finished step, of its share of max_solves
         self._results_due = 0.0
+
+    def _audit(self, used: usage.Usage) -> None:
+        self.tally.add(used)
+        self.run["solves"] = self.tally.paid
+        for file, fingerprint in used.code:
+            self.version.ran(file, fingerprint)
+
+    def _try_vectorised(self) -> None:
+        if points := vectorised.trial_points(self.plan):
+            model = self.plan.model
+            key = f"{_TRIAL}{self.plan.model_digest(self.version.name)}"
+            if key not in self.pool.checkpoint.payloads:
+                self.tally.begin(vectorised.trial_cost(self.plan))
+            (record,) = self.pool.map(
+                [Task(key, vectorised.try_together_and_alone, model, (points,))]
+            )
+            vectorised.judge(self.plan, record)
+            self.solves.seconds_for_call = record["seconds"]
 
     def _forget_spent_tasks(self) -> None:
         """Solves stay for good. A step's other tasks stay until its result does."""
         checkpoint = self.pool.checkpoint
         results = {f"step/{step}" for step in self.digests.values()}
         unfinished = [d for d in self.digests.values() if f"step/{d}" not in checkpoint.payloads]
-        prefixes = (solves.PREFIX, *(f"task/{step}/" for step in unfinished))
+        prefixes = (
+            solves.PREFIX,
+            versions.PREFIX,
+            _TRIAL,
+            *(f"task/{step}/" for step in unfinished),
+        )
         checkpoint.keep_only(lambda key: key in results or key.startswith(prefixes))
 
     def _restore(self) -> None:
+        stored = self.pool.checkpoint, self.tally, self.folder.earlier_inputs
+        format_1.migrate(self.plan, self.version.name, *stored)
+        self.run["solves"] = self.tally.paid
         self.folder.set_aside()
         self._forget_spent_tasks()
         for step, key in self.digests.items():
@@ -76,7 +115,8 @@ class Master:
                 if not changes and step in self.folder.earlier["run"].get(measure, {}):
                     self.run[measure][step] = self.folder.earlier["run"][measure][step]
             if record := self.pool.recall(f"step/{key}"):
-                self.folder.add(step, StepResult.from_record(record))
+                self.folder.add(step, StepResult.from_record(record), fresh=False)
+                self._spent[step] = record.get("spent", 0)
                 self.run["seconds"][step], self.run["idle"][step] = (
                     record["seconds"],
                     record["idle"],
@@ -94,18 +134,20 @@ class Master:
         self._results_due = time.monotonic() + _BETWEEN_RESULTS * (time.monotonic() - start)
 
     def _compute(self, step: Step) -> StepResult:
-        pool, name, path = self.pool, step.name, self.folder.path / step.name
+        pool, name = self.pool, step.name
+        write_table = functools.partial(self.folder.write_table, name)
         start, busy = time.monotonic(), pool.busy_seconds
         self.solves.begin_step()
         self.progress.begin(name)
         prefix, results = f"task/{self.digests[name]}/", self.folder.results
         context = Context(
-            self.plan, step, prefix, pool, self.solves, results, path, self.progress.expect
+            self.plan, step, prefix, pool, self.solves, results, write_table, self.progress.expect
         )
         try:
             pool.attend()
             result: StepResult = module_of(step).run(context, step)
-            self.folder.clear(name, result)
+            self._audit(usage.take())
+            self.folder.owned.remove(name)
         except FloatingPointError:
             raise RunError(NO_NOISE) from None
         finally:
@@ -120,21 +162,28 @@ class Master:
                 table = self.plan.variables.table(
                     points.inputs, self.plan.model.inputs, labels=causes
                 )
-                write_csv(path / "failures.csv", table)
+                write_table("failures", table)
         return result
 
     def _run_step(self, step: Step) -> None:
         name = step.name
         log.info(f"{name}: {step.kind} started.")
+        before = itertools.takewhile(lambda other: other != name, self.digests)
+        step = shares.within_share(self.plan, step, sum(self._spent[other] for other in before))
+        if step.thrift < 1:
+            log.info(f"{name}: max_solves leaves it {shares.cost(self.plan, step):,} solves.")
         record = self._compute(step).to_record()
+        asked = self.solves.new + self.solves.reused
+        record["spent"] = self._spent[name] = shares.spent(self.plan, step, asked)
         payload = encode(record | {key: self.run[key][name] for key in ("seconds", "idle")})
         del record
         self.pool.checkpoint.put(f"step/{self.digests[name]}", payload)
         self._forget_spent_tasks()
         self.pool.end_step()
+        self.tally.save()
         # Read back, so that later steps see the same arrays as they would after a restart.
         result = StepResult.from_record(decode(payload))
-        self.folder.add(name, result)
+        self.folder.add(name, result, fresh=True)
         self.folder.write_summary("running")
         if time.monotonic() > self._results_due and len(self.folder.results) < len(self.digests):
             self._write_results()
@@ -145,11 +194,11 @@ class Master:
         for warning in result.summary["warnings"]:
             log.warning(f"{name}: {warning}")
 
-    def _draw(self, function: Any, jobs: list[Any]) -> list[Any]:
+    def _draw(self, function: Any, run: Any, jobs: list[Any]) -> list[Any]:
         self.progress.begin("report")
         before = self.pool.finished
         self.progress.expect("sets of figures", len(jobs), lambda: self.pool.finished - before)
-        return self.pool.map([Task(None, function, None, (job,)) for job in jobs])
+        return self.pool.map([Task(None, function, run, (job,)) for job in jobs])
 
     def _end_early(self, error: HpcoedError) -> None:
         """The checkpoint comes first: a launcher may allow only a second after its signal."""
@@ -159,11 +208,12 @@ class Master:
         # A failure to save must not hide the failure that came first.
         with contextlib.nullcontext() if stopped else contextlib.suppress(HpcoedError):
             self.pool.save()
+            self.tally.save()
         with contextlib.nullcontext() if stopped else contextlib.suppress(HpcoedError):
             self.run["message"] = str(error)
             self.folder.write_summary("stopped" if stopped else "failed")
             self._write_results()
-            page.write_report(self.folder.path, draw=None)
+            page.write_report(self.folder.owned, draw=None)
 
     def execute(self) -> None:
         ranks = words.counted(self.pool.size, "rank")
@@ -173,13 +223,15 @@ class Master:
             log.info(note)
         try:
             self._restore()
+            if len(self.folder.results) < len(self.digests):
+                self._try_vectorised()
             for step in self.plan.study.steps:
                 if step.name not in self.folder.results:
                     self._run_step(step)
             self.run["checkpoint_seconds"] = self.pool.checkpoint.seconds
             self._write_results()
             draw = self._draw if self.plan.study.figures else None
-            page.write_report(self.folder.path, draw, status="complete")
+            page.write_report(self.folder.owned, draw, status="complete")
             self.progress.end()
             self.folder.write_summary("complete")
         except Exception as cause:
@@ -196,6 +248,8 @@ class Master:
 
 
 def run_plan(plan: Plan, pool: Pool, folder: Path) -> None:
-    require_ours(folder)
-    with locked(folder), logging_to(folder / "run.log"):
+    require_free(folder)
+    usage.take()  # of an earlier run in this process
+    with locked(folder) as token, logging_to(folder / LOG):
+        pool.look_for(folder.absolute() / OWNER, token)
         Master(plan, pool, folder).execute()

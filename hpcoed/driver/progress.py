@@ -10,6 +10,7 @@ from typing import Any
 
 from hpcoed.errors import RunError
 from hpcoed.storage.files import write_json
+from hpcoed.storage.ownership import PROGRESS
 
 log = logging.getLogger("hpcoed")
 
@@ -46,7 +47,7 @@ def logging_to(path: Path) -> Iterator[None]:
 
 class Progress:
     def __init__(self, folder: Path) -> None:
-        self._path, self.step = folder / "checkpoint" / "progress.json", ""
+        self._path, self.step = folder / PROGRESS, ""
         self._bar: Any = None
         self._work: tuple[str, int, Callable[[], int]] | None = None
         self._refreshed = self._noted = self._said = self._started = time.monotonic()

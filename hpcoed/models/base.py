@@ -1,49 +1,63 @@
 """What every model is, and the retries that all of them share."""
 
-import hashlib
+import time
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcoed.errors import InputError
+from hpcoed.models.answers import Answer, PointFailed
+from hpcoed.models.fingerprints import Watched
 from hpcoed.numerics import Array
+from hpcoed.parallel import usage
 from hpcoed.study.experiments import Experiments, Points
 from hpcoed.study.readers.cases import Case
 from hpcoed.study.study_file import StudyFile
 
 
 class Solved(NamedTuple):
-    values: Array  # NaN in every row that failed
+    values: Array  # (points, outputs); NaN in every row that failed
     failures: dict[int, str]
+    extras: dict[str, Array]  # further outputs that the model gave, by name; NaN where it did not
 
+    @staticmethod
+    def blank(points: int, outputs: int) -> "Solved":
+        return Solved(np.full((points, outputs), np.nan), {}, {})
 
-class PointFailed(Exception):
-    """The model gave no answer at one point; the message says what it did."""
+    def enter(self, row: int, answer: Answer | str) -> None:
+        """One point's answer, or why it has none."""
+        if isinstance(answer, str):
+            self.failures[row] = answer
+            return
+        self.values[row] = answer.numbers
+        for name, value in answer.extras.items():
+            self._extra(name)[row] = value
 
+    def merge(self, rows: Any, part: "Solved") -> None:
+        """Take the outcome at these rows from another try."""
+        rows = np.arange(len(self.values))[rows]
+        self.values[rows] = part.values
+        for row in self.failures.keys() & rows.tolist():
+            del self.failures[row]
+        self.failures.update({int(rows[row]): cause for row, cause in part.failures.items()})
+        for name, values in part.extras.items():
+            self._extra(name)[rows] = values
 
-def digest_files(paths: Iterable[Path]) -> str:
-    digest = hashlib.sha256()
-    for path in paths:
-        try:
-            with open(path, "rb") as file:
-                digest.update(hashlib.file_digest(file, "sha256").digest())
-        except OSError as error:
-            raise InputError(
-                f"{path}: cannot be read ({error.strerror}). Check the path."
-            ) from None
-    return digest.hexdigest()
+    def _extra(self, name: str) -> Array:
+        if name not in self.extras:
+            self.extras[name] = np.full(len(self.values), np.nan)
+        return self.extras[name]
 
 
 class Model:
     """Maps points to observables."""
 
-    content = ""  # a digest of the files that define the model
     task_sizes = (1, 1)  # the fewest and most points worth a task
     tasks_wanted = 256  # from one request, as far as those sizes allow
+    batched = False  # does one call take many points, so that they fail together?
 
-    def __init__(self, study: StudyFile) -> None:
+    def __init__(self, study: StudyFile, folder: Path, programs: Iterable[Path] = ()) -> None:
         self.inputs = [*study.parameters, *study.design]
         self.outputs = list(study.observables)
         self.retries, self.skip = study.model.retries, study.model.on_failure == "skip"
@@ -51,6 +65,16 @@ class Model:
         self.notes: list[str] = []  # for the log
         self.warnings: dict[float, str] = {}  # by the tag of the case that they concern
         self.nominal = np.full(len(study.parameters), np.nan)
+        self.folder = folder.absolute()
+        self.watched = Watched([*programs, *(folder / name for name in study.model.files)])
+        # A stored solve serves again if the identity, the code and these keys are the same.
+        self.identity: list[Any] = [study.model.kind, self.watched.fingerprints]
+        self.code: dict[str, str] = {}  # fingerprints of the files that loading the model ran
+        self.input_keys, self.output_keys = self.inputs, self.outputs
+
+    def content_in_format_1(self) -> str:
+        """The digest of its own files by which that format knew the model."""
+        return ""
 
     def impossible(self, experiments: Experiments) -> Array:
         """Which experiments are known beforehand to make no sense to the model."""
@@ -64,57 +88,65 @@ class Model:
         """The state against time at one point, as named columns, if the model has such a thing."""
         return None
 
-    def solve_point(self, point: dict[str, float]) -> Iterable[float]:
+    def solve_point(self, point: dict[str, float]) -> Answer:
         raise NotImplementedError
 
-    def attempt(self, points: Points) -> Solved:
-        solved = Solved(np.full((len(points), len(self.outputs)), np.nan), {})
+    def attempt(self, points: Points, extras: bool) -> Solved:
+        """One try at each point. `extras` says whether further outputs are wanted."""
+        solved = Solved.blank(len(points), len(self.outputs))
         for row, point in enumerate(points.inputs.tolist()):
             try:
-                solved.values[row] = [*self.solve_point(dict(zip(self.inputs, point, strict=True)))]
+                solved.enter(row, self.solve_point(dict(zip(self.inputs, point, strict=True))))
             except PointFailed as failure:
-                solved.failures[row] = str(failure)
+                solved.enter(row, str(failure))
         return solved
 
-    def _checked(self, points: Points) -> Solved:
-        values, failures = self.attempt(points)
-        if not np.isfinite(values).all():
-            for row, column in np.argwhere(~np.isfinite(values)).tolist():
-                failures.setdefault(row, f"'{self.outputs[column]}' is {values[row, column]}")
-            values[list(failures)] = np.nan
-        return Solved(values, failures)
+    def solve_once(self, points: Points, extras: bool = False) -> Solved:
+        """Exactly one solve for each point. A batched model may raise PointFailed for them all."""
+        watching = bool(self.watched.paths)
+        if watching:
+            self.watched.touched()
+        start = time.perf_counter()
+        try:
+            solved = self.attempt(points, extras)
+        except PointFailed:
+            if watching:
+                self.watched.touched()
+            raise
+        finally:
+            usage.note(len(points), time.perf_counter() - start)
+        if watching and self.watched.touched():  # it may have been changed, and changed back
+            solved.values[:] = np.nan
+            solved.failures.update(dict.fromkeys(range(len(points)), "its files were being saved"))
+        if not np.isfinite(solved.values).all():
+            for row, column in np.argwhere(~np.isfinite(solved.values)).tolist():
+                cause = f"'{self.outputs[column]}' is {solved.values[row, column]}"
+                solved.failures.setdefault(row, cause)
+            solved.values[list(solved.failures)] = np.nan
+        return solved
 
-    def solve(self, points: Points) -> Solved:
-        values, failures = self._checked(points)
+    def _halving(self, points: Points, extras: bool) -> Solved:
+        """Halve a batch that fails whole, to find the points that are to blame."""
+        try:
+            return self.solve_once(points, extras)
+        except PointFailed as failure:
+            solved, half = Solved.blank(len(points), len(self.outputs)), len(points) // 2
+            if not half:
+                solved.enter(0, str(failure))
+                return solved
+        for rows in (slice(half), slice(half, None)):
+            solved.merge(rows, self._halving(points[rows], extras))
+        return solved
+
+    def solve(self, points: Points, extras: bool = False) -> Solved:
+        solved = self._halving(points, extras)
         for _ in range(self.retries):
-            if not failures:
+            if not solved.failures:
                 break
-            rows = sorted(failures)
-            values[rows], again = self._checked(points[rows])
-            failures = {rows[row]: cause for row, cause in again.items()}
-        return Solved(values, failures)
+            rows = sorted(solved.failures)
+            solved.merge(rows, self._halving(points[rows], extras))
+        return solved
 
     def describe(self, point: Points) -> str:
         pairs = zip(self.inputs, point.inputs[0].tolist(), strict=True)
         return ", ".join(f"{name} = {value:.10g}" for name, value in pairs)
-
-
-def named_outputs(answer: object, names: list[str]) -> list[object]:
-    """The entries of a mapping that a user's model returned."""
-    if not hasattr(answer, "keys") or not hasattr(answer, "__getitem__"):
-        raise PointFailed(f"it gave a {type(answer).__name__}, not a mapping from observable names")
-    given = answer.keys()
-    for name in names:
-        if name not in given:
-            raise PointFailed(f"its output lacks '{name}'; it has {list(given)[:20]}")
-    return [answer[name] for name in names]
-
-
-def as_numbers(answer: object, names: list[str]) -> list[float]:
-    numbers = []
-    for name, value in zip(names, named_outputs(answer, names), strict=True):
-        try:
-            numbers.append(float(np.asarray(value).item()))
-        except (TypeError, ValueError):
-            raise PointFailed(f"'{name}' is {value!r:.60}, not a number") from None
-    return numbers

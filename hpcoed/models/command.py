@@ -1,38 +1,25 @@
 """A model that is a program, run without a shell in a scratch folder of its own."""
 
-import contextlib
 import json
 import math
 import os
 import shutil
-import signal
-import subprocess
 import sys
 import tempfile
 import threading
 from pathlib import Path
 
 from hpcoed.errors import InputError, KeyProblem
-from hpcoed.models.base import Model, PointFailed, as_numbers, digest_files
-from hpcoed.parallel.launch import LAUNCHER_PREFIXES
+from hpcoed.models import fingerprints
+from hpcoed.models.answers import Answer, PointFailed, at_point
+from hpcoed.models.base import Model
+from hpcoed.models.processes import Process
 from hpcoed.study import units
 from hpcoed.study.readers.text import read_text
 from hpcoed.study.schema import CommandModel
 from hpcoed.study.study_file import StudyFile
 
 _LAST_OUTPUT = 1500  # bytes
-_running: dict[int, str] = {}  # this process's programs, and their scratch folders
-
-
-def _end_group(process: int) -> None:
-    with contextlib.suppress(ProcessLookupError, PermissionError):
-        os.killpg(process, signal.SIGKILL)
-
-
-def end_programs() -> None:
-    for process, scratch in list(_running.items()):
-        _end_group(process)
-        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _last_output(path: Path) -> str:
@@ -44,73 +31,70 @@ def _last_output(path: Path) -> str:
 
 class ProgramModel(Model):
     def __init__(self, study: StudyFile, spec: CommandModel, folder: Path) -> None:
-        super().__init__(study)
         # The program runs elsewhere, so words that name files beside the study become absolute.
         files = {word: folder / word for word in spec.command if os.path.isfile(folder / word)}
         self._words = [str(files[w].absolute()) if w in files else w for w in spec.command]
         self._words = [word.replace("{python}", sys.executable) for word in self._words]
-        if not shutil.which(self._words[0]):
+        if not (program := shutil.which(self._words[0])):
             fix = "Make it executable" if spec.command[0] in files else "Check its path"
             raise KeyProblem("model.command", f"'{spec.command[0]}' cannot be run. {fix}.")
-        self.content = digest_files(files.values())
+        self._files = list(files.values())
+        own = (
+            [Path(program)]
+            if spec.command[0] not in files and fingerprints.is_users(program)
+            else []
+        )
+        super().__init__(study, folder, fingerprints.with_imports(own + self._files))
+        self.identity.append(spec.command)
         self._timeout = units.duration(spec.timeout) if spec.timeout else None
+
+    def content_in_format_1(self) -> str:
+        return fingerprints.in_format_1(self._files)
 
     def _run(self, scratch: Path) -> None:
         words = [word.replace("{input}", str(scratch / "input.json")) for word in self._words]
         words = [word.replace("{output}", str(scratch / "output.json")) for word in words]
-        environment = {
-            name: value
-            for name, value in os.environ.items()
-            if not name.startswith(LAUNCHER_PREFIXES) or name.startswith("OMPI_ALLOW_RUN_AS_ROOT")
-        }
         with open(scratch / ".console", "wb") as console:
             try:
-                process = subprocess.Popen(
-                    words,
-                    cwd=scratch,
-                    env=environment,
-                    stdin=subprocess.DEVNULL,
-                    stdout=console,
-                    stderr=console,
-                    start_new_session=True,
-                )
+                # Cached bytecode is trusted by size and time, which a quick edit may leave alone.
+                fresh = {"PYTHONDONTWRITEBYTECODE": "1"}
+                process = Process(words, fresh, cwd=scratch, stdout=console, stderr=console)
             except OSError as error:
                 raise PointFailed(f"{words[0]} did not start ({error.strerror})") from None
-        _running[process.pid] = str(scratch)
+        process.tidy = lambda: shutil.rmtree(scratch, ignore_errors=True)  # if the job ends first
         late = threading.Event()
 
         def expire() -> None:
             late.set()
-            _end_group(process.pid)
+            process.popen.kill()
 
-        timer = threading.Timer(self._timeout or threading.TIMEOUT_MAX, expire)
+        timer = threading.Timer(min(self._timeout or math.inf, threading.TIMEOUT_MAX), expire)
         timer.daemon = True
         timer.start()
         try:
-            code = process.wait()
+            code = process.popen.wait()
         finally:
             timer.cancel()
-            _end_group(process.pid)  # children that it left behind
-            del _running[process.pid]
+            process.tidy = lambda: None
+            process.end()
         if late.is_set():
             raise PointFailed(f"the program hit the timeout of {self._timeout:g} s")
         if code:
-            ending = f"died of signal {-code}" if code < 0 else f"exited with code {code}"
-            raise PointFailed(f"the program {ending}")
+            raise PointFailed(f"the program {process.ending()}")
 
-    def _answer(self, scratch: Path) -> list[float]:
+    def _answer(self, scratch: Path) -> Answer:
         try:
-            numbers = as_numbers(json.loads(read_text(scratch / "output.json")), self.outputs)
+            answer = at_point(json.loads(read_text(scratch / "output.json")), self.outputs, True)
         except InputError:
             raise PointFailed("the program wrote no {output} file") from None
-        except ValueError as error:
+        except (ValueError, RecursionError) as error:
             raise PointFailed(f"its {{output}} file is not JSON ({error})") from None
-        for name, number in zip(self.outputs, numbers, strict=True):
+        for name, number in zip(self.outputs, answer.numbers, strict=True):
             if not math.isfinite(number):
                 raise PointFailed(f"'{name}' is {number}")
-        return numbers
+        return answer
 
-    def solve_point(self, point: dict[str, float]) -> list[float]:
+    def solve_point(self, point: dict[str, float]) -> Answer:
         with tempfile.TemporaryDirectory(prefix="hpcoed-", ignore_cleanup_errors=True) as name:
             scratch = Path(name)
             (scratch / "input.json").write_text(json.dumps(point))

@@ -4,10 +4,12 @@ import itertools
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any
 
 from hpcoed.errors import KeyProblem
-from hpcoed.models.base import Model, PointFailed
+from hpcoed.models.answers import Answer, PointFailed
+from hpcoed.models.base import Model
 from hpcoed.study import units
 from hpcoed.study.checks import require_known
 from hpcoed.study.schema import UmbridgeModel
@@ -28,7 +30,7 @@ def _within(seconds: float, request: Callable[[], Any]) -> Any:
 
     threading.Thread(target=ask, daemon=True).start()
     try:
-        return answer.result(seconds)
+        return answer.result(min(seconds, threading.TIMEOUT_MAX))
     except TimeoutError:
         raise PointFailed(f"the server gave no answer within {seconds:g} s") from None
 
@@ -36,8 +38,12 @@ def _within(seconds: float, request: Callable[[], Any]) -> Any:
 class ServerModel(Model):
     """The parameters, then the design variables, fill the server's input vectors in order."""
 
-    def __init__(self, study: StudyFile, spec: UmbridgeModel) -> None:
-        super().__init__(study)
+    def __init__(self, study: StudyFile, spec: UmbridgeModel, folder: Path) -> None:
+        super().__init__(study, folder)
+        self.identity += [spec.url, spec.name, spec.config]
+        # The server knows its inputs and outputs by their places.
+        self.input_keys = [f"{k} {name}" for k, name in enumerate(self.inputs)]
+        self.output_keys = [f"{k} {name}" for k, name in enumerate(self.outputs)]
         try:
             import umbridge
         except ImportError:
@@ -54,21 +60,27 @@ class ServerModel(Model):
             outputs = _within(patience, lambda: self._client.get_output_sizes(spec.config))
         except PointFailed as failure:
             raise KeyProblem("model.url", f"{failure}. Start it, or correct the address.") from None
-        if (sum(self._sizes), sum(outputs)) != (len(self.inputs), len(self.outputs)):
-            raise KeyProblem(
-                "model.name",
-                f"the server maps {sum(self._sizes)} numbers to {sum(outputs)}, and the study "
-                f"{len(self.inputs)} to {len(self.outputs)}. Give the study as many of each.",
-            )
+        for side, sizes, names, tables in (
+            ("takes", self._sizes, self.inputs, "parameters and design variables"),
+            ("gives", outputs, self.outputs, "observables"),
+        ):
+            if sum(sizes) != len(names):
+                what = "input" if side == "takes" else "output"
+                raise KeyProblem(
+                    "model.name",
+                    f"'{spec.name}' at {url} {side} {sum(sizes)} numbers (its {what} sizes are "
+                    f"{sizes}), but the study has {len(names)} {tables} ({', '.join(names):.200}). "
+                    "List one for each number, in the server's order, or correct model.config.",
+                )
 
-    def solve_point(self, point: dict[str, float]) -> list[float]:
+    def solve_point(self, point: dict[str, float]) -> Answer:
         numbers = iter(point.values())
         vectors = [list(itertools.islice(numbers, size)) for size in self._sizes]
 
         def request() -> list[float]:
             answer = [float(x) for vector in self._client(vectors, self._config) for x in vector]
             if len(answer) != len(self.outputs):
-                raise ValueError(f"it gave {len(answer)} numbers")
+                raise ValueError(f"it gave {len(answer)} numbers, and declared {len(self.outputs)}")
             return answer
 
-        return list(_within(self._timeout, request))
+        return Answer(_within(self._timeout, request), {})

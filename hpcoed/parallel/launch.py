@@ -3,7 +3,9 @@
 import contextlib
 import ctypes
 import os
+import select
 import signal
+import stat
 import sys
 from typing import Any, NamedTuple, NoReturn
 
@@ -19,7 +21,7 @@ _LAUNCHERS = (
     ("Cray's launcher", "", "ALPS_APP_PE"),
     ("a PMI launcher", "", "PMI_ID"),
 )
-LAUNCHER_PREFIXES = (
+_LAUNCHER_PREFIXES = (
     "PMI_",
     "PMIX_",
     "OMPI_",
@@ -32,6 +34,14 @@ LAUNCHER_PREFIXES = (
     "I_MPI_HYDRA_",
 )
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_SPENT = (
+    "The launcher's connection is closed, as after an earlier MPI program in the same launch, so "
+    "the first task runs the study alone. To use every task, give each run a launch of its own."
+)
+
+
+class Superfluous(InputError):
+    """This task has no part in a run that the first one does alone."""
 
 
 class Launcher(NamedTuple):
@@ -80,28 +90,72 @@ def _mismatch(started: Launcher) -> InputError:
     )
 
 
+def _hung_up(descriptor: int) -> bool:
+    try:
+        if not stat.S_ISSOCK(os.fstat(descriptor).st_mode):
+            return True
+    except OSError:
+        return True
+    poll = select.poll()
+    poll.register(descriptor, select.POLLIN)
+    return bool(poll.poll(0))  # a launcher never speaks first
+
+
+def _in_slurm_shell() -> bool:
+    """Was this typed into `srun --pty`, with no launcher in front?"""
+    if "SLURM_PTY_PORT" not in os.environ:
+        return False
+    if "MPI_LOCALNRANKS" in os.environ or "OMPI_COMM_WORLD_SIZE" in os.environ:
+        return False
+    # A new srun hands the shell's variables on, but gives its tasks no terminal.
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return True
+
+
+def _left_over() -> bool:
+    """Are the launcher's variables those of a shell, or of an earlier program? MPI would abort."""
+    if _in_slurm_shell():
+        return True
+    descriptor = os.environ.get("PMI_FD", "")
+    return descriptor.isdigit() and _hung_up(int(descriptor))
+
+
 def join_world() -> Any:
     """The communicator of the job that a launcher started, or None without a launcher."""
     started = launcher()
-    if started is None:
+    if started is None or started.size == 1:
+        return None
+    if not in_world() and _left_over():
+        if started.rank:
+            raise Superfluous(_SPENT)
+        if not _in_slurm_shell():
+            print(f"hpcoed: {_SPENT}", file=sys.stderr)
         return None
     mpi = _mpi()
     # These pairs would abort inside MPI_Init, before any message of ours.
     open_mpi = "Open MPI" in library()
     if started.name.startswith("Open MPI") and "MPICH" in library():
-        if started.size == 1:
-            return None
         raise _mismatch(started)
-    if started.name == "srun" and not any(name.startswith(("PMI", "PALS")) for name in os.environ):
-        if started.size == 1:
-            return None
-        if open_mpi or "CRAY" not in library().upper():
-            raise _mismatch(started)
+    unaided = not any(name.startswith(("PMI", "PALS")) for name in os.environ)
+    if started.name == "srun" and unaided and (open_mpi or "CRAY" not in library().upper()):
+        raise _mismatch(started)
     if not mpi.Is_initialized():
         mpi.Init_thread(mpi.THREAD_FUNNELED)
     if mpi.COMM_WORLD.size == 1 and (started.size or started.rank + 1) > 1:
         raise _mismatch(started)
     return mpi.COMM_WORLD
+
+
+def environment_alone() -> dict[str, str]:
+    """This process's, without what would make a child that starts MPI try to join the job."""
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(_LAUNCHER_PREFIXES) or name.startswith("OMPI_ALLOW_RUN_AS_ROOT")
+    }
 
 
 def in_world() -> bool:

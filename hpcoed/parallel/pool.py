@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from hpcoed.errors import HpcoedError, Stopped
+from hpcoed.parallel import hosting, usage
 from hpcoed.parallel.stopping import StopWatch
 from hpcoed.parallel.tasks import Mailbox, Outcome, Runner, Task
 from hpcoed.storage import hdf5
@@ -29,6 +30,7 @@ Routine = Generator[Task, Record, Any]  # a member or a chain: yields tasks, and
 _MASTER_COMPUTES_UP_TO = 32  # ranks; beyond, serving is worth more than its core
 _WORK_IN_HAND = 0.03  # seconds, to cover the time that the master takes to answer
 _MOST_IN_HAND = 16  # tasks
+_GUESTS_FOR_EACH_RANK = 2  # so that one has asked while the other is answered
 _BRIEF = 0.005  # seconds for which workers can do without the master
 _NAP = 0.003  # seconds, at most, while a worker may be waiting for an answer
 _GOODBYE_WITHIN = 15.0
@@ -43,6 +45,8 @@ class Pool:
         self.parallel_hdf5 = bool(comm) and hdf5.is_parallel()
         self.checkpoint_every = 60.0
         self.tick: Callable[[], None] = lambda: None  # called often while waiting
+        self.audit: Callable[[usage.Usage], None] = lambda used: None  # before a result is kept
+        self._host = hosting.Host(_GUESTS_FOR_EACH_RANK * self.size)
         self.busy_seconds, self.finished = 0.0, 0
         self._mail, self._runner = Mailbox(comm), Runner(0)
         self._queues: list[collections.deque[tuple[Task, Done]]] = [
@@ -65,9 +69,17 @@ class Pool:
 
     def submit(self, task: Task, done: Done, urgent: bool = True) -> None:
         """Queue a task. Those that are not urgent only fill time that would be idle."""
+        if task.hosted:
+            self._host.admit(lambda: self.run_here(task), done)
+            return
         if self.size > 1 and id(task.shared) not in self._shared:
             self._shared[id(task.shared)] = task.shared, pickle.dumps(task.shared), set()
         self._queues[0 if urgent else 1].append((task, done))
+
+    @property
+    def can_wait(self) -> bool:
+        """Is this the master or one of its guests, and not an ordinary task on rank 0?"""
+        return threading.current_thread() is not self._runner.thread
 
     def _shift_load(self, rank: int, by: int) -> None:
         del self._by_load[self._load[rank]][rank]
@@ -98,6 +110,7 @@ class Pool:
     def _accept(self, outcome: Outcome) -> None:
         task, done, rank = self._running.pop(outcome.ticket)
         self._shift_load(rank, -1)
+        self.audit(outcome.used)
         if outcome.error:
             raise outcome.error
         self.busy_seconds, self.finished = self.busy_seconds + outcome.seconds, self.finished + 1
@@ -138,10 +151,15 @@ class Pool:
         self.tick()
 
     def wait(self, finished: Callable[[], bool]) -> None:
+        if hosting.in_guest():
+            hosting.wait_as_guest(finished)
+            return
         self.attend()
         while not finished():
             self._hand_out()
-            if self._collect(wait=True):
+            moved = self._host.give_turns()
+            self._hand_out()
+            if self._collect(wait=not moved):
                 for _ in range(self.size):
                     if not self._collect(wait=False):
                         break
@@ -198,6 +216,7 @@ class Pool:
         record = self.recall(task.key)
         if record is None:
             payload = encode(task.function(task.shared, *task.args))
+            self.audit(usage.take())
             self.checkpoint.put(str(task.key), payload)
             record = decode(payload)
         return record
@@ -216,10 +235,10 @@ class Pool:
         def together(path: Path) -> None:
             hdf5.reserve(path, sum(len(payloads[key]) + 200 for key in self.checkpoint.unsaved))
             for rank in range(1, self.size):
-                self._mail.send(rank, "write records", path, owned[rank])
+                self._mail.send(rank, "write records", path.absolute(), owned[rank])
             self._mail.flush()
             rows = as_datasets({key: payloads[key] for key in owned[0]})
-            hdf5.write_together(self.comm, hdf5.Share(path, rows, {}))
+            hdf5.write_together(self.comm, hdf5.Share(path.absolute(), rows, {}))
 
         self.checkpoint.save(together if self._can_meet else None)
         if self.parallel_hdf5 and self._running:
@@ -235,13 +254,24 @@ class Pool:
         hdf5.reserve(path, sum(values.nbytes + 4096 for values in datasets.values()))
         parts = {name: np.array_split(values, self.size) for name, values in datasets.items()}
         shares = [
-            hdf5.Share(path, {name: rows[rank] for name, rows in parts.items()}, attributes)
+            hdf5.Share(
+                path.absolute(), {name: rows[rank] for name, rows in parts.items()}, attributes
+            )
             for rank in range(self.size)
         ]
         for rank in range(1, self.size):
             self._mail.send(rank, "write share", shares[rank])
         self._mail.flush()
         hdf5.write_together(self.comm, shares[0])
+
+    def look_for(self, path: Path, text: str) -> None:
+        """Ranks write together only if all of them see this file as the master does."""
+        if not self.parallel_hdf5:
+            return
+        for rank in range(1, self.size):
+            self._mail.send(rank, "look for", path, text)
+        self._mail.flush()
+        self.parallel_hdf5 = all(self.comm.allgather(True))
 
     def end_step(self) -> None:
         """Save, and let every rank drop what the step shared."""
@@ -254,6 +284,7 @@ class Pool:
     def close(self, error: HpcoedError | None) -> bool:
         """Dismiss the workers, and say whether all of them answered."""
         self._runner.close()
+        self._host.close()
         for rank in range(1, self.size):
             self._mail.send(rank, "end", error)
         remaining, deadline = self.size - 1, time.monotonic() + _GOODBYE_WITHIN

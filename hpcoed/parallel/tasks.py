@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from hpcoed.errors import HpcoedError, unexpected
+from hpcoed.parallel import usage
 from hpcoed.storage.records import Record, encode
 
 
@@ -20,12 +21,14 @@ class Task(NamedTuple):
     function: Callable[..., Record]
     shared: Any  # sent to each rank only once
     args: tuple[Any, ...] = ()
+    hosted: bool = False  # it runs on the master, where it may wait for tasks of its own
 
 
 class Outcome(NamedTuple):
     ticket: int
     payload: bytes
     seconds: float
+    used: usage.Usage
     error: HpcoedError | None = None
 
 
@@ -37,16 +40,18 @@ class Runner:
         self._outbox: queue.Queue[Outcome] = queue.Queue()
         self._closed = False
         self.in_hand = 0  # tasks given, whose outcomes have not been taken
-        threading.Thread(target=self._work, daemon=True).start()
+        self.thread = threading.Thread(target=self._work, daemon=True)
+        self.thread.start()
 
     def _work(self) -> None:
         while (item := self._inbox.get()) and not self._closed:
             (ticket, task), start = item, time.monotonic()
             try:
                 payload = encode(task.function(task.shared, *task.args))
-                self._outbox.put(Outcome(ticket, payload, time.monotonic() - start))
+                self._outbox.put(Outcome(ticket, payload, time.monotonic() - start, usage.take()))
             except BaseException as error:
-                self._outbox.put(Outcome(ticket, b"", 0.0, unexpected(error, self.rank)))
+                failure = unexpected(error, self.rank)
+                self._outbox.put(Outcome(ticket, b"", 0.0, usage.take(), failure))
 
     def give(self, ticket: int, task: Task) -> None:
         self.in_hand += 1

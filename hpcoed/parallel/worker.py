@@ -1,6 +1,9 @@
 """What every rank but the master does."""
 
+import contextlib
 import pickle
+import time
+from pathlib import Path
 from typing import Any
 
 from hpcoed.errors import HpcoedError
@@ -10,6 +13,16 @@ from hpcoed.storage import hdf5
 from hpcoed.storage.checkpoint import as_datasets
 
 _NAP = 0.02  # seconds, at most; the end of a task cuts it short
+_LOOKS, _BETWEEN_LOOKS = 10, 0.2  # seconds; a network file system can lag
+
+
+def _sees(path: Path, text: str) -> bool:
+    for _ in range(_LOOKS):
+        with contextlib.suppress(OSError):
+            if text in path.read_text():
+                return True
+        time.sleep(_BETWEEN_LOOKS)
+    return False
 
 
 def serve(comm: Any, watch: StopWatch) -> HpcoedError | None:
@@ -36,6 +49,8 @@ def serve(comm: Any, watch: StopWatch) -> HpcoedError | None:
             case ("write records", path, keys):
                 rows = as_datasets({key: held.pop(key) for key in keys})
                 hdf5.write_together(comm, hdf5.Share(path, rows, {}))
+            case ("look for", path, text):
+                comm.allgather(_sees(path, text))
             case ("write share", share):
                 hdf5.write_together(comm, share)
             case ("end", error):

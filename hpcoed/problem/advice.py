@@ -5,21 +5,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcoed.models.base import PointFailed
+from hpcoed.models.answers import PointFailed
 from hpcoed.numerics import Array
 from hpcoed.numerics.gain.prior_bounds import draw_sets
 from hpcoed.numerics.gain.shrinkage import linearised_sd_ratios, weighted_sd_ratios
 from hpcoed.problem.context import Context
+from hpcoed.problem.plan import Plan
 from hpcoed.problem.scoring import Design, Scorer
+from hpcoed.problem.solves import Solver
 from hpcoed.problem.sources import Polynomial, response
 from hpcoed.problem.summaries import Remarks, SurrogateError, warned
 from hpcoed.storage.outputs import Table
 from hpcoed.study.experiments import Experiments, Points
+from hpcoed.study.steps.base import Step
+from hpcoed.study.steps.gain import GainStep
+from hpcoed.study.study_file import StudyFile
 
 _LARGE_ERROR = 0.25  # noise standard deviations
 _VAST = 1e6  # the same
 _DATA_SETS, _PRIOR_SAMPLES = 128, 4096
 _RESOLVED = 5.0  # nats up to which those prior samples can stand for a posterior
+_MOST_COLUMNS = 1024  # for which those fit in memory
+_CHECKED, _CHECKED_IF_SLOW, _FEWEST_CHECKED = 64, 16, 2  # samples
+_MOST_CHECKS, _KEPT_CHECKS = 2**21, 2**16  # solves
 _MOST_HISTORIES = 4
 
 
@@ -30,8 +38,40 @@ class Advice(NamedTuple):
     remarks: Remarks
 
 
-def checked_points(context: Context) -> int:
-    return 16 if context.study.pace() == "slow" else 64
+def checked_points(study: StudyFile, step: Step, experiments: int) -> int:
+    """How many samples are solved on the full model, at each of these experiments."""
+    usual = _CHECKED_IF_SLOW if study.pace() == "slow" else _CHECKED
+    return max(min(int(usual * step.thrift), _MOST_CHECKS // experiments), _FEWEST_CHECKED)
+
+
+def checking_solver(context: Context, experiments: Experiments) -> Solver:
+    """A vectorised function's many solves are not worth their room."""
+    few = len(experiments) * _CHECKED <= _KEPT_CHECKS
+    return context.solver(pooled=few or bool(context.study.model.keep_solves))
+
+
+def _may_weigh(study: StudyFile, step: GainStep, using: str, columns: int) -> bool:
+    """Can the sd ratios afford a large prior sample?"""
+    dear = step.solves_to_score(using) and (study.pace() == "slow" or step.thrift < 1)
+    return not dear and columns <= _MOST_COLUMNS
+
+
+def _linearised_at(study: StudyFile, step: Step, experiments: int, coordinates: int) -> int:
+    least = max(int(4 * coordinates * step.thrift), coordinates + 2)
+    return max(checked_points(study, step, experiments), least)
+
+
+def solves_to_advise(plan: Plan, step: GainStep, using: str, count: int) -> int:
+    """Of the full model, for a design of `count` experiments."""
+    study, size = plan.study, len(plan.variables.parameters)
+    checks = count * checked_points(study, step, count) if using != "model" else 0
+    if not step.solves_to_score(using):
+        return checks
+    each = count if using == "model" else 0
+    each += plan.experiment_count(step.predict.at) if step.predict else 0
+    if _may_weigh(study, step, using, count * len(step.observables or ())):
+        return checks + each * _PRIOR_SAMPLES
+    return checks + each * _linearised_at(study, step, count, size) * (size + 1)
 
 
 def _how_to_improve(context: Context, surrogate: Polynomial) -> str:
@@ -49,7 +89,7 @@ def surrogate_error(
     """The surrogate against the full model at samples `xi`, in units of the noise."""
     if using == "model":
         return None, Remarks()
-    variables, solver = context.variables, context.solver(pooled=True)
+    variables, solver = context.variables, checking_solver(context, experiments)
     noise, shape = variables.noise(names), (len(xi), len(experiments), len(names))
     surrogate = context.polynomial(using)
     true, predicted = (
@@ -95,15 +135,17 @@ def advise(scorer: Scorer, design: Design, eig: float) -> Advice:
     context, variables = scorer.context, scorer.context.variables
     goal = scorer.goal(scorer.using == "model" and bool(context.study.model.keep_solves))
     problem, size = goal.problem(*design), len(variables.parameters)
+    study, step, count = context.study, scorer.step, len(design.experiments)
     sets = draw_sets(problem, (*context.key, "advice"), _DATA_SETS, _PRIOR_SAMPLES, 1)
     xi, normals = sets[0][0], sets[1][0]
     mixing = np.pad(variables.coordinates.mixing, ((0, 0), (0, problem.space.size - size)))
-    if eig < _RESOLVED and len(problem.terms) == 1 and scorer.pace != "slow":
+    weighable = eig < _RESOLVED and len(problem.terms) == 1
+    if weighable and _may_weigh(study, step, scorer.using, problem.columns):
         ratios = weighted_sd_ratios(problem, xi, normals, mixing)
     else:
-        xi = xi[: max(checked_points(context), 4 * problem.space.size)]
+        xi = xi[: _linearised_at(study, step, count, problem.space.size)]
         ratios = linearised_sd_ratios(problem, xi, mixing)
-    names, few = goal.measured_names(design.measured), xi[: checked_points(context)]
+    names, few = goal.measured_names(design.measured), xi[: checked_points(study, step, count)]
     error, remarks = surrogate_error(context, scorer.using, design.experiments, names, few)
     return Advice(
         dict(zip(variables.parameters, ratios.tolist(), strict=True)),

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ from hpcoed.numerics.priors import Space
 from hpcoed.numerics.sampling import Key, generator, sobol
 from hpcoed.parallel.pool import Routine
 from hpcoed.problem.context import Context
+from hpcoed.problem.measurements import experiments_measured
+from hpcoed.problem.plan import Plan
 from hpcoed.problem.solves import Solver
 from hpcoed.problem.summaries import Remarks
 from hpcoed.storage.records import Record
@@ -31,6 +34,7 @@ class Portions(NamedTuple):
     climbs_in_task: int
 
 
+_USUAL, _MOST = (1.72, 4), (2, 15)  # tries in a step, and iterations of a climb
 _PORTIONS = {
     "surrogate": Portions(20_000, 4, 32),
     "quick": Portions(200, 4, 32),
@@ -59,11 +63,28 @@ class Chains(NamedTuple):
 
 def portions(study: StudyFile, step: Infer, compiled: bool) -> Portions:
     """For the dearest source of this step, and of those whose data it carries."""
+    thrift = step.thrift
     paces = ["surrogate" if compiled else "quick", study.pace(step.using)]
     while step.prior:
         step = study.step(step.prior)
         paces.append(study.pace(step.using))
-    return min(_PORTIONS[pace] for pace in paces)
+    steps, tasks, climbs = min(_PORTIONS[pace] for pace in paces)
+    if thrift < 1 and set(paces) != {"surrogate"}:
+        return Portions(steps, max(2, math.ceil(tasks * climbs * math.sqrt(thrift))), 1)
+    return Portions(steps, tasks, climbs)
+
+
+def solves_to_sample(plan: Plan, step: Infer) -> int:
+    """Of the full model, for this step's data and for those that it carries."""
+    study, rows, link = plan.study, 0, step
+    while link:
+        rows += experiments_measured(plan, link) if link.using == "model" else 0
+        link = link.prior and study.step(link.prior)  # type: ignore[assignment]
+    tries, iterations = _MOST if study.model.max_solves else _USUAL
+    sizes, steps = portions(study, step, False), (step.samples or 0) + (step.burn_in or 0)
+    climbs = 2 * sizes.climbing_tasks * sizes.climbs_in_task
+    climbing = climbs * iterations * (len(study.parameters) + 1)
+    return int(rows * (climbing + step.chains * (steps + 1) * tries))
 
 
 def _climb(target: Target, starts: Array, anchored: bool) -> Record:
@@ -82,7 +103,7 @@ def _chart(context: Context, target: Target, sizes: Portions) -> tuple[Atlas, Re
     spread = sobol((*context.key, "climbs"), count * sizes.climbs_in_task, space.size)[0]
     starts = np.split(np.ascontiguousarray(space.quantile(spread)), count)
     tasks = [
-        context.task(f"climb/{anchored}/{n}", _climb, target, some, anchored)
+        context.task(f"climb/{anchored}/{n}", _climb, target, some, anchored, solver=target.solver)
         for anchored in (False, True)
         for n, some in enumerate(starts)
     ]
@@ -125,7 +146,9 @@ def sample(context: Context, step: Infer, target: Target) -> Chains:
         state, parts, lost = None, [], 0
         for first, end in itertools.pairwise([*range(0, total, sizes.steps_in_task), total]):
             work = (*context.key, c, first), c, state, end - first, burn_in
-            record = yield context.task(f"{c}/{first}", _segment, shared, *work)
+            record = yield context.task(
+                f"{c}/{first}", _segment, shared, *work, solver=target.solver
+            )
             state = dram.State(*(record[part] for part in dram.State._fields))
             parts.append(record["samples"][max(burn_in - first, 0) :])
             lost += record["lost"]

@@ -2,18 +2,17 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from hpcoed.numerics.sampling import Key
-from hpcoed.parallel.pool import Pool
+from hpcoed.parallel.pool import Pool, Routine
 from hpcoed.parallel.tasks import Task
 from hpcoed.problem.plan import Plan
 from hpcoed.problem.solves import Solver, Solves
 from hpcoed.problem.sources import Polynomial, Source
 from hpcoed.problem.summaries import DesignSummary
 from hpcoed.problem.variables import Variables
-from hpcoed.storage.outputs import StepResult
+from hpcoed.storage.outputs import StepResult, Table
 from hpcoed.storage.records import Record
 from hpcoed.study.experiments import Experiments
 from hpcoed.study.steps.base import Step
@@ -30,7 +29,7 @@ class Context:
     pool: Pool
     solves: Solves
     results: Mapping[str, StepResult]  # of the earlier steps
-    folder: Path
+    write_table: Callable[[str, Table], None]  # as CSV, for a step that is about to fail
     expect: Callable[[str, int, Callable[[], int]], None]  # what, how many, how many done
 
     @property
@@ -55,25 +54,42 @@ class Context:
         """What messages call the step."""
         return f"{self.study.label}: {self.step.key}"
 
-    def task(self, name: str, function: Callable[..., Record], shared: Any, *args: Any) -> Task:
-        return Task(self.prefix + name, function, shared, args)
+    def task(
+        self,
+        name: str,
+        function: Callable[..., Record],
+        shared: Any,
+        *args: Any,
+        solver: Solver | None = None,
+    ) -> Task:
+        """One that calls a dear model through `solver` is hosted, so that every solve is kept."""
+        hosted = bool(solver and solver.needed and self.solves.dear)
+        return Task(self.prefix + name, function, shared, args, hosted)
 
     def run_tasks(self, what: str, tasks: Sequence[Task]) -> list[Record]:
         """On the pool, with their progress shown as so many `what`."""
-        pool = self.pool
-        before = pool.finished - sum(task.key in pool.checkpoint.payloads for task in tasks)
-        self.expect(what, len(tasks), lambda: pool.finished - before)
-        return pool.map(tasks)
+        done = 0
+
+        def counted(task: Task) -> Routine:
+            nonlocal done
+            record = yield task
+            done += 1
+            return record
+
+        self.expect(what, len(tasks), lambda: done)
+        return self.pool.drive([counted(task) for task in tasks])
 
     def solver(self, pooled: bool) -> Solver:
-        """A pooled solver, for the master only, spreads its points over ranks and keeps them."""
-        return Solver(self.plan.model, self.solves if pooled else None)
+        return Solver(self.plan.model, self.solves, pooled)
 
     def polynomial(self, name: str) -> Polynomial:
         return Polynomial(name, self.variables, self.results[name])
 
     def source(self, using: str, solver: Solver) -> Source:
-        return solver if using == "model" else self.polynomial(using)
+        if using != "model":
+            return self.polynomial(using)
+        solver.needed = True
+        return solver
 
     def require_covered(self, using: str, experiments: Experiments, field: str) -> None:
         if using != "model":

@@ -93,7 +93,7 @@ class Fitted:
         ]
         total = expansion.sobol_indices()[1].reshape(self.each, len(names), -1).mean(0)
         tables = {
-            "convergence": Table(np.array(curve), ["evaluations", *names]),
+            "convergence": Table(np.array(curve), variables.own("evaluations") + names),
             "degrees": Table(expansion.basis.degrees, inputs, csv=False),
             "coefficients": Table(expansion.coefficients.reshape(by_experiment), names, csv=False),
             "points": variables.table(self.coordinates.values(refined.grid), inputs, csv=False),
@@ -103,7 +103,7 @@ class Fitted:
         if self.step.order:
             rows = l2_errors(refined, self.yardstick, self.step.order)
             rows[:, 0] *= self.each
-            tables["l2_error"] = Table(rows, ["evaluations", "order", *names])
+            tables["l2_error"] = Table(rows, variables.own("evaluations", "order") + names)
         if self.fixed is not None:
             tables["experiments"] = variables.experiments_table(self.fixed)
         return tables

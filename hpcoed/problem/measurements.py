@@ -8,10 +8,13 @@ from hpcoed.errors import RunError
 from hpcoed.numerics import Array
 from hpcoed.numerics.sampling import generator
 from hpcoed.problem.context import Context
+from hpcoed.problem.plan import Plan
 from hpcoed.storage.outputs import Table
 from hpcoed.study.experiments import Experiments, Points
 from hpcoed.study.readers.data import Data
 from hpcoed.study.steps.infer import Infer, Synthetic
+
+_PASSED_ON = ("temperature", "pressure")  # conditions whose uncertainty reaches the delay
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ def _stated_variances(context: Context, data: Data, column: int) -> Array:
     rows, tags = [], []
     for row, case in data.cases.items():
         variances[row] = (case.uncertainties.get("ignition-delay", 0) / case.delay) ** 2
-        for name in ("temperature", "pressure"):
+        for name in _PASSED_ON:
             if name not in case.uncertainties:
                 continue
             value = getattr(case.conditions, name)
@@ -100,3 +103,18 @@ def measurements(context: Context, step: Infer) -> Measurements:
         found, field = _read(context, context.plan.data[step.name]), "data"
     context.require_covered(step.using, found.experiments, field)
     return found
+
+
+def experiments_measured(plan: Plan, step: Infer) -> int:
+    """How many distinct ones, at most."""
+    if step.synthetic:
+        return plan.experiment_count(step.synthetic.at)
+    experiments = plan.data[step.name].experiments
+    return len(experiments if plan.variables.tolerance.any() else experiments.distinct()[0])
+
+
+def solves_to_measure(plan: Plan, step: Infer) -> int:
+    if step.synthetic:
+        return experiments_measured(plan, step)
+    cases = plan.data[step.name].cases.values()
+    return 2 * sum(len(case.uncertainties.keys() & set(_PASSED_ON)) for case in cases)

@@ -22,7 +22,7 @@ def digest(document: Any) -> str:
     return hashlib.sha256(json.dumps(document).encode()).hexdigest()[:20]
 
 
-def _picked(table: dict[str, Any], *keys: str) -> list[Any]:
+def picked(table: dict[str, Any], *keys: str) -> list[Any]:
     return [[name, entry.model_dump(include=set(keys))] for name, entry in table.items()]
 
 
@@ -33,45 +33,42 @@ class Plan:
     model: Model
     data: dict[str, Data]  # by step
 
-    @property
-    def model_digest(self) -> str:
-        """Of all that a solve depends on beside its point."""
-        study, incidental = self.study, {"on_failure", "retries", "timeout", "keep_solves", "files"}
-        return digest(
-            [
-                study.model.model_dump(exclude=incidental | {"mechanism", "thermo"}),
-                self.model.content,
-                _picked(study.parameters, "reaction", "quantity", "limit", "unit"),
-                _picked(study.design, "quantity", "unit"),
-                _picked(study.observables, "signal", "feature", "definition", "unit"),
-            ]
-        )
+    def inputs(self, model: str) -> dict[str, dict[str, str]]:
+        """For each step, a digest of each thing that its result depends on, given the model's.
 
-    def inputs(self) -> dict[str, dict[str, str]]:
-        """For each step, a digest of each thing that its result depends on."""
+        A key that is newer than format 1 is left out at its default, so that `format_1` can tell
+        which stored steps still hold.
+        """
         study, found = self.study, dict[str, dict[str, str]]()
         for step in study.steps:
             parts: dict[str, Any] = {"its settings": step.model_dump(exclude={"points", "data"})}
-            parts["the model"] = [self.model_digest, self.model.skip and self.model.patience]
+            parts["the model"] = [model, self.model.skip and self.model.patience]
             if not isinstance(step, Evaluate):
                 parts["the seed"] = study.seed
-                priors = _picked(study.parameters, "prior")
+                priors = picked(study.parameters, "prior")
                 parts["the priors"] = [priors, self.variables.coordinates.mixing.tolist()]
-                parts["the design variables"] = _picked(study.design, "low", "high", "tolerance")
+                parts["the design variables"] = picked(study.design, "low", "high", "tolerance")
             if isinstance(step, Surrogate):
-                parts["the fits"] = _picked(study.observables, "fit")
+                parts["the fits"] = picked(study.observables, "fit")
             elif not isinstance(step, Evaluate):
-                noise = _picked(study.observables, "noise")
+                noise = picked(study.observables, "noise")
                 parts["the noise"] = [noise, study.correlations.observables]
-                parts["the design variables"] += _picked(study.design, "values", "recorded")
+                parts["the design variables"] += picked(study.design, "values", "recorded")
             if isinstance(step, GainStep):
-                parts["the nuisance parameters"] = _picked(study.parameters, "nuisance")
-                parts["the costs"] = _picked(study.observables, "cost")
+                parts["the nuisance parameters"] = picked(study.parameters, "nuisance")
+                parts["the costs"] = picked(study.observables, "cost")
             if step.name in self.data:
                 parts["its data"] = [self.data[step.name].digest(), self.data[step.name].notes]
+            if cap := study.model.max_solves:
+                parts["max_solves"] = [cap, [other.model_dump() for other in study.steps]]
             parts |= {f"step '{name}'": found[name] for name in step.upstream()}
             found[step.name] = {name: digest(part) for name, part in parts.items()}
         return found
+
+    def model_digest(self, version: str) -> str:
+        """Of the model as the steps' results show it: with its variables' order and units."""
+        model = self.model
+        return digest([version, model.input_keys, model.output_keys, self.study.units()])
 
     def fixed_experiments(self, step: Surrogate) -> Experiments | None:
         """Where a local surrogate holds, if that is known before the run."""

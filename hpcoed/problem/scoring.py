@@ -8,13 +8,14 @@ import numpy as np
 
 from hpcoed.errors import RunError
 from hpcoed.numerics import Array
-from hpcoed.numerics.gain.auto import auto_gain
+from hpcoed.numerics.gain.auto import auto_gain, least_predictions
 from hpcoed.numerics.gain.nested import Nested, from_moments
 from hpcoed.numerics.gain.problem import Estimate, allowing_for_chains
 from hpcoed.numerics.sampling import Key
 from hpcoed.parallel.tasks import Task
 from hpcoed.problem.context import Context
 from hpcoed.problem.goal import Goal
+from hpcoed.problem.plan import Plan
 from hpcoed.problem.summaries import Gain, Remarks, ScoredDesign, warned
 from hpcoed.problem.variables import Variables
 from hpcoed.storage.outputs import Table
@@ -25,6 +26,8 @@ from hpcoed.study.steps.gain import AutoEstimator, Estimator, GainStep, NestedEs
 _MOST_KEPT = 2_000_000  # solves that one step may add to the checkpoint
 _PREDICTIONS_IN_TASK = {"surrogate": 2**24, "quick": 2**20, "solver": 2**14, "slow": 1}
 _TYPICAL_AUTO = 15_000  # predictions
+_TYPICAL_CONDITIONAL = 400_000  # the same, with a nuisance
+_OVERRUN = 1.25
 _WIDENED = 2.5  # tolerances, from which a prior's chains earn a warning
 _OPEN_BIAS = 0.05  # nats between nested's bounds that earn a warning
 NO_NOISE = (
@@ -40,12 +43,29 @@ class Design(NamedTuple):
     measured: Array | None = None  # which of the step's observables, if not all
 
 
-def predictions(estimator: Estimator) -> int:
-    """About how many one design takes."""
+def solves_to_score(
+    plan: Plan, step: GainStep, estimator: Estimator, using: str, count: int
+) -> int:
+    """Of the full model, for one design of `count` experiments."""
+    variables, wanted = plan.variables, step.predict
+    target = plan.experiment_count(wanted.at) if wanted and wanted.using == "model" else 0
+    each = target + (count if using == "model" else 0)
+    conditional = variables.nuisance.any() or variables.tolerance.any()
+    if isinstance(estimator, NestedEstimator):
+        return each * nested_of(estimator).predictions(bool(conditional))
+    most = (estimator.max_evaluations or 0) if each else 0
+    if plan.study.model.max_solves is None:
+        return min(each * (_TYPICAL_CONDITIONAL if conditional else _TYPICAL_AUTO), most)
+    # It budgets by the usual length of a climb, and has a least that it spends.
+    least = each * least_predictions(len(variables.parameters), bool(conditional))
+    return int(_OVERRUN * max(most, least))
+
+
+def _predictions(estimator: Estimator) -> int:
+    """About how many one design takes, with no nuisance."""
     if isinstance(estimator, AutoEstimator):
         return min(_TYPICAL_AUTO, estimator.max_evaluations or _TYPICAL_AUTO)
-    sizes = estimator.n_in, estimator.n_out
-    return max(sizes) if estimator.reuse else sum(sizes)
+    return nested_of(estimator).predictions(conditional=False)
 
 
 def _score(goal: Goal, design: Design, estimator: Estimator, key: Key, part: range) -> Record:
@@ -116,14 +136,22 @@ class Scorer:
         if not designs:
             return []
         context = self.context
-        solves = predictions(self.estimator) * sum(len(experiments) for experiments, _ in designs)
+        count = sum(len(design.experiments) for design in designs)
+        solves = count * _predictions(self.estimator)
         keep = self.using == "model" and context.study.model.keep_solves
         pooled = bool(keep and solves <= _MOST_KEPT)
         goal, key = self.goal(pooled), (*context.key, stream)
         parts = self._parts(goal, max(designs, key=lambda design: len(design.experiments)), pooled)
         tasks = [
             context.task(
-                f"{name}/{n}/{part.start}", _score, goal, design, self.estimator, key, part
+                f"{name}/{n}/{part.start}",
+                _score,
+                goal,
+                design,
+                self.estimator,
+                key,
+                part,
+                solver=goal.solver,
             )
             for n, design in enumerate(designs)
             for part in parts
@@ -184,5 +212,7 @@ def design_table(variables: Variables, designs: Sequence[ScoredDesign]) -> Table
         for n, experiment in enumerate(entry.design, 1):
             rows.append([number, n, *experiment.values(), *(getattr(entry, key) for key in keys)])
             labels.append(entry.label or " ".join(entry.observables or ()))
-    columns = ["design", "experiment", *variables.design, *keys]
-    return variables.table(np.array(rows, float), columns, labels=labels if any(labels) else [])
+    columns = [*variables.own("design", "experiment"), *variables.design, *variables.own(*keys)]
+    gains = ["nats"] * len(Gain.model_fields)
+    units = ["", "", *variables.units(variables.design), *gains, *[""] * len(extras)]
+    return Table(np.array(rows, float), columns, units, labels if any(labels) else [])

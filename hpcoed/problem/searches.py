@@ -1,6 +1,7 @@
 """A search's landscape, and its members and their scores as tasks on the pool."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,12 +14,13 @@ from hpcoed.numerics.sampling import Key
 from hpcoed.numerics.search.ensemble import Ensemble, Found, search_designs
 from hpcoed.numerics.search.members import MemberState, segment
 from hpcoed.numerics.search.noisy import Walk
-from hpcoed.numerics.search.objective import Search, Settings
+from hpcoed.numerics.search.objective import Search, Settings, usual_predictions
 from hpcoed.numerics.search.region import Candidate, Region
 from hpcoed.parallel.pool import Routine
 from hpcoed.problem.context import Context
 from hpcoed.problem.goal import Goal
 from hpcoed.problem.limits import Limits
+from hpcoed.problem.plan import Plan
 from hpcoed.problem.scoring import Design, Scorer, nested_of, scored
 from hpcoed.problem.sources import Polynomial
 from hpcoed.problem.summaries import Remarks, ScoredDesign
@@ -26,9 +28,30 @@ from hpcoed.storage.outputs import Table
 from hpcoed.storage.records import Record
 from hpcoed.study.steps.gain import NestedEstimator
 from hpcoed.study.steps.optimize import Optimize
+from hpcoed.study.study_file import StudyFile
 
 _CALLS_IN_TASK = {"surrogate": 200, "quick": 16, "solver": 1, "slow": 1}
-_TRACED_MEMBERS = 10
+TRACED_MEMBERS = 10
+_AMPLE, _LEAST = 250_000, 200  # solves for each of a member's experiments
+
+
+def member_solves(study: StudyFile, step: Optimize) -> int | None:
+    """What one member may spend, if the study has a cap and the search is on the full model."""
+    if study.model.max_solves is None or step.using != "model":
+        return None
+    return max(step.counts) * max(int(_AMPLE * math.sqrt(step.thrift)), _LEAST)
+
+
+def solves_to_search(plan: Plan, step: Optimize, count: int) -> int:
+    """Of the full model, for one member with `count` experiments."""
+    if step.using != "model":
+        return 0
+    if limit := member_solves(plan.study, step):
+        return limit
+    estimator, conditional = step.estimator, bool(plan.variables.nuisance.any())
+    nested = nested_of(estimator) if isinstance(estimator, NestedEstimator) else None
+    settings = Settings(step.method, nested, step.budget, 1)
+    return count * usual_predictions(settings, count, len(plan.variables.design), conditional)
 
 
 @dataclass(frozen=True)
@@ -110,7 +133,9 @@ class Searcher:
         return search_designs(
             self,
             _Landscape(self._goal, self.limits, step.penalty),
-            Settings(step.method, nested, step.budget, calls),
+            Settings(
+                step.method, nested, step.budget, calls, member_solves(self.context.study, step)
+            ),
             self.limits.starts(self.context.key, step.members, experiments),
         )
 
@@ -122,7 +147,13 @@ class Searcher:
             key = (*context.key, "member", len(starts[m].settings), m)
             for n in itertools.count():
                 record = yield context.task(
-                    f"{name}/{m}/{n}", _segment, search, starts[m], key, state
+                    f"{name}/{m}/{n}",
+                    _segment,
+                    search,
+                    starts[m],
+                    key,
+                    state,
+                    solver=self._goal.solver,
                 )
                 state = _from_record(record)
                 history += state.history
@@ -156,7 +187,7 @@ class Searcher:
         variables, rows, again = self.variables, list[list[float]](), {}
         for m, (start, state) in enumerate(zip(ensemble.starts, ensemble.states, strict=True)):
             path = [[0, np.nan, *start.settings.ravel()], *state.history]
-            rescored = self.step.rescore_history if m < _TRACED_MEMBERS else 0
+            rescored = self.step.rescore_history if m < TRACED_MEMBERS else 0
             marks = np.linspace(0, len(path) - 1, rescored).round()
             for n, (samples, estimate, *x) in enumerate(path):
                 candidate = state.found[0]._replace(settings=np.reshape(x, start.settings.shape))

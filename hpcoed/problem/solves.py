@@ -1,19 +1,30 @@
 """Model solves as tasks. Each point is solved once, whichever step or run asks for it."""
 
-import hashlib
+import collections
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from hpcoed.errors import RunError
+from hpcoed.models.answers import PointFailed
 from hpcoed.models.base import Model, Solved
 from hpcoed.numerics import Array
-from hpcoed.numerics.chaos.grid import Table
+from hpcoed.parallel import hosting
 from hpcoed.parallel.pool import Pool
 from hpcoed.parallel.tasks import Task
+from hpcoed.problem.solved_points import SolvedPoints, as_record, record_name
+from hpcoed.problem.tally import Tally
 from hpcoed.storage.records import Record, decode
 from hpcoed.study.experiments import Points
 
 PREFIX = "solves/"
+
+_DEAR = 5e-4  # seconds for a solve, from which keeping it costs less than it does
+_DEAR_CALL = 0.02  # the same for a vectorised function's call
+_SECONDS_IN_TASK = 0.1  # so that a kill loses little beside what the checkpoint does
+_TASKS_AHEAD = 32  # for each rank
+_WHOLE_BATCH = 1024  # points of a vectorised function that an algorithm asked for at once
 
 
 class ModelFailed(RunError):
@@ -30,128 +41,164 @@ class ModelFailed(RunError):
         )
 
 
-def _solve(model: Model, points: Array) -> Record:
-    values, failures = model.solve(Points.from_rows(points, len(model.nominal)))
-    lost = {"failures": sorted(failures.items()), "patience": model.patience}
-    return {"points": points, "values": values, **lost}
+def _solve(model: Model, rows: Array, tries_left: int | None) -> Record:
+    """With `tries_left`, exactly one solve for each point: the master counts every try."""
+    points = Points.from_rows(rows, len(model.nominal))
+    if tries_left is None:
+        return as_record(model, rows, model.solve(points, extras=True))
+    blameless = False
+    try:
+        solved = model.solve_once(points, extras=True)
+    except PointFailed as failure:
+        solved = Solved.blank(len(rows), len(model.outputs))
+        solved.failures.update(dict.fromkeys(range(len(rows)), str(failure)))
+        blameless = len(rows) > 1  # any one of them may have spoilt the call
+        tries_left += blameless
+    record = as_record(model, rows, solved)
+    return record | {"tries_left": tries_left, "patience": None if blameless else model.patience}
 
 
-def _hashes(points: Array) -> Array:
-    mixed = np.zeros(len(points), np.uint64)
-    for column in points.view(np.uint64).T:
-        mixed = (mixed ^ column) * np.uint64(0x9E3779B97F4A7C15)
-        mixed ^= mixed >> np.uint64(29)
-        mixed *= np.uint64(0xBF58476D1CE4E5B9)
-        mixed ^= mixed >> np.uint64(32)
-    return mixed
+@dataclass
+class _Batch:
+    """Rows that wait to be sent out."""
+
+    rows: range
+    size: int  # of a task, at most
+    urgent: bool
+    tries_left: int
+    request: "_Request"
+
+
+@dataclass(eq=False)
+class _Request:
+    rows: range
+    unfinished: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.unfinished = len(self.rows)
 
 
 class Solves:
-    def __init__(self, pool: Pool, model: Model, model_digest: str) -> None:
-        self._pool, self._model, self._prefix = pool, model, f"{PREFIX}{model_digest}/"
-        self._points, self._values = Table(len(model.inputs) + 1), Table(len(model.outputs))
-        self._sorted_hashes, self._sorted_rows = np.zeros(0, np.uint64), np.zeros(0, int)
-        self._failures: dict[int, str] = {}
-        self._waiting: dict[tuple[int, int], int] = {}  # unfinished tasks, by range of rows
+    def __init__(self, pool: Pool, model: Model, version: str, tally: Tally, keep: bool) -> None:
+        self.pool, self.tally, self._model = pool, tally, model
+        self._prefix, self._keep = f"{PREFIX}{version}/", keep
+        self._known = SolvedPoints(model)
+        self._queues = {urgent: collections.deque[_Batch]() for urgent in (True, False)}
+        self._out = {True: 0, False: 0}  # tasks in the pool, by urgency
+        self._requests: list[_Request] = []
         self._loaded = False
+        self.seconds_for_call = 0.0  # of a vectorised function, at one point
         self.begin_step()
 
     def begin_step(self) -> None:
         self.lost: dict[int, str] = {}  # failed rows that the step asked for
         self.new = self.reused = self.finished = 0
-        self._unused = np.ones(self._points.count, bool)  # solves from before this step
+        self._unused = np.ones(self._known.points.count, bool)  # solves from before this step
 
-    def _place(self, points: Array) -> tuple[Array, slice]:
-        """Each point's row, and the rows that had to be added, in the order they were asked for."""
-        points = np.ascontiguousarray(points + 0.0)  # −0.0 becomes 0.0
-        hashes, first, which = np.unique(_hashes(points), return_index=True, return_inverse=True)
-        at = np.searchsorted(self._sorted_hashes, hashes)
-        known = at < len(self._sorted_hashes)
-        known[known] = self._sorted_hashes[at[known]] == hashes[known]
-        rows, start = np.empty(len(hashes), int), self._points.count
-        rows[known] = self._sorted_rows[at[known]]
-        added = np.flatnonzero(~known)
-        in_order = added[np.argsort(first[added])]
-        rows[in_order] = start + np.arange(len(added))
-        self._sorted_hashes = np.insert(self._sorted_hashes, at[added], hashes[added])
-        self._sorted_rows = np.insert(self._sorted_rows, at[added], rows[added])
-        self._append(points[first[in_order]])
-        rows = rows[which]
-        collided = np.flatnonzero((self._points.rows[rows] != points).any(1))
-        rows[collided] = self._points.count + np.arange(len(collided))
-        self._append(points[collided])
-        return rows, slice(start, self._points.count)
+    @property
+    def dear(self) -> bool:
+        """Must every solve come here, even those of chains and searches?
 
-    def _append(self, points: Array) -> None:
-        self._points.grow(len(points))
-        self._values.grow(len(points))
-        self._points.rows[self._points.count - len(points) :] = points
+        A timing decides this and the size of a task, neither of which can change a result.
+        """
+        if self.tally.cap is not None:
+            return True
+        if not self._keep:
+            return self.seconds_for_call > _DEAR_CALL
+        return self.tally.seconds_each is None or self.tally.seconds_each > _DEAR
 
-    def _load(self) -> None:
-        self._loaded, payloads = True, self._pool.checkpoint.payloads
-        records = [decode(payloads[key]) for key in payloads if key.startswith(self._prefix)]
-        if not records:
-            return
-        points, values = (
-            np.concatenate([r[name] for r in records]) for name in ("points", "values")
-        )
-        solved = ~np.isnan(values[:, 0])
-        rows = self._place(points[solved])[0]
-        self._values.rows[rows] = values[solved]
-        # A failure is tried again, unless it is to be skipped and would be tried just as before.
-        settled = [r for r in records if self._model.skip and r["patience"] == self._model.patience]
-        for record in settled:
-            for row, cause in record["failures"]:
-                added = self._place(record["points"][row : row + 1])[1]
-                if added.stop > added.start:
-                    self._values.rows[added], self._failures[added.start] = np.nan, cause
+    def _task_size(self, batch: _Batch) -> int:
+        fewest, seconds = self._model.task_sizes[0], self.tally.seconds_each
+        if self._model.batched:
+            return batch.size
+        return min(batch.size, max(fewest, int(_SECONDS_IN_TASK / seconds) if seconds else 0))
 
-    def _submit(self, batch: tuple[int, int], rows: slice, urgent: bool) -> None:
-        points = self._points.rows[rows].copy()
+    def _feed(self) -> None:
+        """Under a cap no task waits in a rank's hand, where a stop would count it as begun."""
+        capped, ranks = self.tally.cap is not None, self.pool.size
+        for urgent, queue in self._queues.items():
+            while queue:
+                out = sum(self._out.values()) if capped else self._out[urgent]
+                if out >= (ranks if capped else _TASKS_AHEAD * ranks):
+                    break
+                batch = queue[0]
+                size = self._task_size(batch)
+                if capped and out and min(size, len(batch.rows)) > self.tally.room:
+                    break  # what is under way is paid for: let it finish first
+                rows, batch.rows = batch.rows[:size], batch.rows[size:]
+                if not batch.rows:
+                    queue.popleft()
+                self._submit(batch, rows)
+
+    def _submit(self, batch: _Batch, rows: range) -> None:
+        known, points = self._known, self._known.points.rows[rows.start : rows.stop].copy()
 
         def store(record: Record) -> None:
-            self._values.rows[rows] = record["values"]
-            self._failures.update({rows.start + row: cause for row, cause in record["failures"]})
-            self._waiting[batch] -= 1
-            self.finished += len(points)
+            known.values.rows[rows.start : rows.stop] = record["values"][
+                :, : len(self._model.outputs)
+            ]
+            failures = {rows[row]: cause for row, cause in record["failures"]}
+            known.failures.update(failures)
+            unblamed = record.get("tries_left", 0) > batch.tries_left
+            again = list(failures) if record.get("tries_left") else []
+            again = [row for row in again if self.tally.may_retry() or unblamed]
+            for row in again:
+                retry = range(row, row + 1), 1, True, record["tries_left"] - 1, batch.request
+                self._queues[True].append(_Batch(*retry))
+            batch.request.unfinished -= len(rows) - len(again)
+            self.finished += len(rows) - len(again)
+            self._out[batch.urgent] -= 1
+            self._feed()
 
-        self._waiting[batch] = self._waiting.get(batch, 0) + 1
-        key = self._prefix + hashlib.sha256(points.data).hexdigest()[:24]
-        self._pool.submit(Task(key, _solve, self._model, (points,)), store, urgent)
+        self.tally.begin(len(rows))
+        self._out[batch.urgent] += 1
+        tries_left = None if self.tally.cap is None else batch.tries_left
+        key = self._prefix + record_name(self._model, points)
+        self.pool.submit(Task(key, _solve, self._model, (points, tries_left)), store, batch.urgent)
 
-    def request(self, points: Points, urgent: bool = True) -> Array:
-        """Start solving the points that are new, and return a ticket for `gather`."""
+    def request(self, points: Points, urgent: bool = True, whole: bool = False) -> Array:
+        """Start solving the points that are new, and return a ticket for `gather`.
+
+        `whole` asks that a vectorised function's batch be not spread thinly over the ranks.
+        """
         if not self._loaded:
-            self._load()
+            self._loaded, stored = True, self.pool.checkpoint.payloads
+            self._known.load(decode(stored[key]) for key in stored if key.startswith(self._prefix))
             self.begin_step()
-        rows, added = self._place(points.as_rows())
-        self.new += added.stop - added.start
+        rows, added = self._known.place(points.as_rows())
+        self.new += len(added)
         earlier = np.unique(rows[rows < len(self._unused)])
         self.reused += int(self._unused[earlier].sum())
         self._unused[earlier] = False
-        size = int(np.clip(len(points) // self._model.tasks_wanted, *self._model.task_sizes))
-        for first in range(added.start, added.stop, size):
-            self._submit(
-                (added.start, added.stop), slice(first, min(first + size, added.stop)), urgent
+        if added:
+            model = self._model
+            size = int(np.clip(len(points) // model.tasks_wanted, *model.task_sizes))
+            size = _WHOLE_BATCH if whole and model.batched and not self.tally.cap else size
+            self._requests.append(_Request(added))
+            self._queues[urgent].append(
+                _Batch(added, size, urgent, model.retries, self._requests[-1])
             )
+            self._feed()
         return rows
 
     def gather(self, rows: Array) -> Solved:
         """Wait for a request; points that failed are NaN."""
-        self._waiting = {batch: count for batch, count in self._waiting.items() if count}
-        needed = [b for b in self._waiting if np.any((rows >= b[0]) & (rows < b[1]))]
-        self._pool.wait(lambda: not any(self._waiting[batch] for batch in needed))
-        values = self._values.rows[rows]
+        self._requests = [request for request in self._requests if request.unfinished]
+        needed = [
+            r for r in self._requests if np.any((rows >= r.rows.start) & (rows < r.rows.stop))
+        ]
+        self.pool.wait(lambda: not any(request.unfinished for request in needed))
+        values, causes = self._known.values.rows[rows], self._known.failures
         failed = np.flatnonzero(np.isnan(values[:, 0])).tolist()
-        self.lost.update({rows[n]: self._failures[rows[n]] for n in failed})
-        return Solved(values, {n: self._failures[rows[n]] for n in failed})
+        self.lost.update({rows[n]: causes[rows[n]] for n in failed})
+        return Solved(values, {n: causes[rows[n]] for n in failed}, {})
 
     def lost_points(self) -> tuple[Points, list[str]]:
-        points = Points.from_rows(self._points.rows[list(self.lost)], len(self._model.nominal))
-        return points, list(self.lost.values())
+        rows = self._known.points.rows[list(self.lost)]
+        return Points.from_rows(rows, len(self._model.nominal)), list(self.lost.values())
 
     def drain(self) -> None:
-        self._pool.wait(lambda: not any(self._waiting.values()))
+        self.pool.wait(lambda: not any(request.unfinished for request in self._requests))
 
     def require_solved(self) -> None:
         if self.lost and not self._model.skip:
@@ -166,17 +213,27 @@ class Solves:
 
 
 class Solver:
-    """The full model as a function: through the pool on the master, or else directly."""
+    """The full model as a function.
 
-    def __init__(self, model: Model, solves: Solves | None = None) -> None:
-        self.model, self._solves, self._lost = model, solves, 0
+    On the master its solves are spread over the ranks and kept, if it is `pooled` or they are
+    dear. In a task that went to a rank, they are done on the spot.
+    """
+
+    def __init__(self, model: Model, solves: Solves, pooled: bool) -> None:
+        self.model, self._pooled, self._lost = model, pooled, 0
+        self._solves: Solves | None = solves
+        self.needed = False  # does anything predict with it, and not with a surrogate?
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_solves": None}
 
     def __call__(self, points: Points) -> Array:
-        if self._solves:
-            values, failures = self._solves.gather(self._solves.request(points))
-            self._solves.require_solved()
+        solves = self._solves
+        if solves and solves.pool.can_wait and (self._pooled or hosting.in_guest() or solves.dear):
+            values, failures, _ = solves.gather(solves.request(points, whole=not self._pooled))
+            solves.require_solved()
         else:
-            values, failures = self.model.solve(points)
+            values, failures, _ = self.model.solve(points)
         if failures and not self.model.skip:
             row = min(failures)
             raise ModelFailed(len(failures), self.model.describe(points[[row]]), failures[row])

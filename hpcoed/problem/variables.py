@@ -11,14 +11,12 @@ from hpcoed.numerics import Array
 from hpcoed.numerics.noise.correlation import Correlation
 from hpcoed.numerics.noise.gaussian import Gaussian
 from hpcoed.numerics.priors import Axis, Coordinates, mixing_matrix
-from hpcoed.storage.outputs import Table
-from hpcoed.study.checks import correlation_matrix
+from hpcoed.storage.outputs import Table, apart_from
 from hpcoed.study.experiments import Experiments
 from hpcoed.study.schema import NoiseModel, Parameter
 from hpcoed.study.study_file import StudyFile
 
 _ROUNDING = 1e-6  # of a range, or of a value: what typing a number may lose
-_OWN_UNITS = dict.fromkeys(("eig", "se", "lower", "upper"), "nats")
 
 
 def _marginal(parameter: Parameter) -> tuple[Axis, float, float, bool]:
@@ -30,6 +28,11 @@ def _marginal(parameter: Parameter) -> tuple[Axis, float, float, bool]:
     logarithmic = prior.kind == "loguniform"
     low, high = (math.log(end) if logarithmic else end for end in (prior.low, prior.high))
     return Axis(), (low + high) / 2, (high - low) / 2, logarithmic
+
+
+def _correlation(names: list[str], pairs: list[tuple[str, str, float]]) -> Correlation | None:
+    place = {name: k for k, name in enumerate(names)}
+    return Correlation.of_pairs(len(names), [(place[a], place[b], value) for a, b, value in pairs])
 
 
 def matching_rows(known: Experiments, experiments: Experiments) -> Array:
@@ -50,10 +53,10 @@ class Variables:
         self.parameters, self.design = list(study.parameters), list(study.design)
         self.observables, self._units = list(study.observables), study.units()
         self.nuisance = np.array([p.nuisance for p in study.parameters.values()], bool)
-        size, marginals = len(self.parameters), map(_marginal, study.parameters.values())
-        correlation = np.array(correlation_matrix(study, "parameters")).reshape(size, size)
+        marginals = map(_marginal, study.parameters.values())
+        correlation = _correlation(self.parameters, study.correlations.parameters)
         axes, centre, scale, logarithmic = [*zip(*marginals, strict=True)] or [()] * 4
-        mixing = mixing_matrix(correlation, self.nuisance)
+        mixing = mixing_matrix(correlation.matrix.toarray(), self.nuisance) if correlation else None
         self.coordinates = Coordinates(axes, centre, scale, logarithmic, mixing)
         design = study.design.values()
         self.low, self.high = np.array([v.range for v in design], float).reshape(-1, 2).T
@@ -61,18 +64,21 @@ class Variables:
         self.recorded = np.array([v.recorded for v in design], bool)
         self.levels = [np.unique(v.values) if v.values else None for v in design]
         self._noise = {name: o.noise for name, o in study.observables.items()}
-        self._column = column = {name: k for k, name in enumerate(self.observables)}
-        pairs = [(column[a], column[b], value) for a, b, value in study.correlations.observables]
-        self._correlation = Correlation.of_pairs(len(column), pairs)
+        self._column = {name: k for k, name in enumerate(self.observables)}
+        self._correlation = _correlation(self.observables, study.correlations.observables)
 
     def units(self, names: Sequence[str]) -> list[str]:
-        return [self._units.get(name) or _OWN_UNITS.get(name, "") for name in names]
+        return [self._units.get(name, "") for name in names]
+
+    def own(self, *columns: str) -> list[str]:
+        """Names for columns of ours beside the user's variables."""
+        return [apart_from(self._units, name) for name in columns]
 
     def table(self, values: Array, columns: list[str], **more: Any) -> Table:
         return Table(values, columns, self.units(columns), **more)
 
     def experiments_table(self, experiments: Experiments) -> Table:
-        return self.table(experiments.as_rows(), [*self.design, "case"], csv=False)
+        return self.table(experiments.as_rows(), self.design + self.own("case"), csv=False)
 
     def columns(self, observables: Sequence[str]) -> Array:
         return np.array([self._column[name] for name in observables])

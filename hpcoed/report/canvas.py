@@ -7,6 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
+from hpcoed.report.fonts import drawable
 from hpcoed.report.words import Document, unit_of
 
 Figures = Iterator[tuple[str, str, Figure]]  # a name for the file, a caption, and the figure
@@ -28,6 +29,7 @@ STYLE: Any = {
 
 def plain(text: str) -> str:
     """Matplotlib would read dollar signs as mathematics, and hide a label that starts with _."""
+    text = drawable(text)
     text = text if len(text) <= 40 else f"{text[:39]}…"
     text = text.replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text

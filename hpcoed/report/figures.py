@@ -1,17 +1,19 @@
 """Draw a step's figures and save each as PNG and PDF."""
 
 import io
+import json
 import pkgutil
-import re
 import warnings
-from pathlib import Path
 
 import matplotlib
+import numpy as np
 
 from hpcoed.report.canvas import BLUE, GREY, STYLE, Figures, panels, plain
+from hpcoed.report.fonts import fonts_for
 from hpcoed.report.words import Document
 from hpcoed.results import StoredRun
-from hpcoed.storage.files import drafted
+from hpcoed.storage.ownership import figure_stem
+from hpcoed.storage.records import Record
 from hpcoed.study.kinds import KINDS
 
 
@@ -28,24 +30,24 @@ def _timing(run: Document) -> Figures:
     yield "steps", "Wall time of each step.", figure
 
 
-def draw_set(folder: Path, index: int) -> list[tuple[str, str]]:
-    """The file and caption of each figure of one step, or of the whole run if `index` is −1."""
-    run, drawn = StoredRun(folder), []
+def draw_set(run: StoredRun, index: int) -> Record:
+    """The `captions` and files of one step's figures, or of the whole run's if `index` is −1."""
+    record: Record = {"captions": {}}
     figures, stem = _timing(run.summary["run"]), "time"
     if index >= 0:
         step = run.study["steps"][index]
         drawer = pkgutil.resolve_name(KINDS[step["kind"]].figures)
-        figures = drawer(run, step, run.result(step["name"]))
-        stem = f"{index + 1:02}-{re.sub(r'[^A-Za-z0-9_-]+', '_', step['name'])}"
-    # A user's name may need a glyph that the font lacks; the page still has it as text.
-    with matplotlib.rc_context(STYLE), warnings.catch_warnings(action="ignore"):
+        figures, stem = (
+            drawer(run, step, run.result(step["name"])),
+            figure_stem(index, step["name"]),
+        )
+    text = json.dumps(run.study, ensure_ascii=False)
+    with matplotlib.rc_context(STYLE | fonts_for(text)), warnings.catch_warnings(action="ignore"):
         for name, caption, figure in figures:
+            record["captions"][f"{stem}-{name}"] = caption
             for kind in ("png", "pdf"):
-                image, path = io.BytesIO(), folder / "figures" / f"{stem}-{name}.{kind}"
+                image = io.BytesIO()
                 figure.savefig(image, format=kind, dpi=150)
                 figure.set_layout_engine("none")  # laid out once, for both
-                with drafted(path) as draft:
-                    draft.write_bytes(image.getbuffer())
-                    draft.replace(path)
-            drawn.append((f"figures/{stem}-{name}.png", caption))
-    return drawn
+                record[f"{stem}-{name}.{kind}"] = np.frombuffer(image.getvalue(), np.uint8)
+    return record

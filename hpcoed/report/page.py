@@ -3,7 +3,6 @@
 import base64
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jinja2
 
@@ -11,18 +10,20 @@ from hpcoed.report import words
 from hpcoed.report.words import Document, number
 from hpcoed.results import StoredRun
 from hpcoed.storage.files import write_text
+from hpcoed.storage.ownership import REPORT, Owned
 from hpcoed.storage.records import Record
 
-Draw = Callable[[Callable[..., Record], list[Any]], list[Record]]  # maps, perhaps over the ranks
+# Maps a function of the run over jobs, perhaps on ranks that cannot see the run's folder.
+Draw = Callable[[Callable[..., Record], StoredRun, list[int]], list[Record]]
 Grid = tuple[str, list[str], list[list[str]]]  # a caption, headings and rows
 
 _MOST_ROWS = 12
 
 
-def _draw_set(_: None, job: tuple[Path, int]) -> Record:
+def _draw_set(run: StoredRun, index: int) -> Record:
     from hpcoed.report.figures import draw_set
 
-    return {"figures": draw_set(*job)}
+    return draw_set(run, index)
 
 
 def _designs(study: Document, caption: str, entries: list[Document], named: bool = False) -> Grid:
@@ -88,9 +89,9 @@ def _sentences(step: Document, result: Document, study: Document) -> list[str]:
     return lines
 
 
-def write_report(folder: Path, draw: Draw | None, status: str | None = None) -> None:
+def write_report(owned: Owned, draw: Draw | None, status: str | None = None) -> None:
     """Without `draw` the page has no figures: a job that is being stopped has no time for them."""
-    run = StoredRun(folder)
+    run = StoredRun(owned.folder)
     study, steps = run.study, {name: result.summary for name, result in run.results.items()}
     wanted = [
         n
@@ -101,13 +102,13 @@ def write_report(folder: Path, draw: Draw | None, status: str | None = None) -> 
     if len(steps) > 1:
         wanted.append(-1)
     figures: dict[int, list[Document]] = {}
-    for n, record in zip(
-        wanted, draw(_draw_set, [(folder, n) for n in wanted]) if draw else (), strict=False
-    ):
-        figures[n] = [
-            {"caption": caption, "data": base64.b64encode((folder / file).read_bytes()).decode()}
-            for file, caption in record["figures"]
-        ]
+    for n, record in zip(wanted, draw(_draw_set, run, wanted) if draw else (), strict=False):
+        figures[n] = []
+        for name, caption in record["captions"].items():
+            for kind in ("png", "pdf"):
+                owned.write(f"figures/{name}.{kind}", [record[f"{name}.{kind}"].tobytes()])
+            data = base64.b64encode(record[f"{name}.png"]).decode()
+            figures[n].append({"caption": caption, "data": data})
     sections = [
         {
             **step,
@@ -132,4 +133,4 @@ def write_report(folder: Path, draw: Draw | None, status: str | None = None) -> 
         timing=figures.get(-1, []),
         undrawn=bool(wanted) and not draw,
     )
-    write_text(folder / "report.html", html)
+    write_text(owned.folder / REPORT, html)

@@ -1,6 +1,7 @@
 """Figures of an inference."""
 
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from hpcoed.storage.outputs import StepResult
 
 _MOST_PARAMETERS = 8
 _MOST_PAIRED = 4
+_MOST_MEASUREMENTS, _WORST, _MOST_NAMED = 2000, 100, 20
 _TRACE_POINTS = 400
 
 
@@ -36,13 +38,20 @@ def _window(prior: Any, posterior: Any) -> tuple[float, float]:
 
 def _predictive(run: StoredRun, step: Document, result: StepResult) -> Figures:
     table, names = result.tables["predictive"], step["observables"]
+    some = ""
+    if len(table.values) > _MOST_MEASUREMENTS:  # an even sample, and the worst
+        even = np.linspace(0, len(table.values) - 1, _MOST_MEASUREMENTS - _WORST).astype(int)
+        rows = np.union1d(even, np.argsort(-np.abs(table["score"]))[:_WORST])
+        some = f" Of {len(table.values):,} measurements, {len(rows):,} are shown."
+        table = replace(table, values=table.values[rows])
     measured = np.unique(table["observable"]).astype(int)
     if len(measured) > 4:
         figure, (axes,) = panels()
         axes.axvspan(-1.96, 1.96, color=BLUE, alpha=0.15, lw=0)
         colours = np.where(table["unfit"] > 0, ORANGE, "black")
         axes.scatter(table["score"], table["observable"], c=colours, s=18)
-        axes.set_yticks(measured, [label(run.study, names[k - 1]) for k in measured])
+        named = measured[:: 1 + len(measured) // _MOST_NAMED]
+        axes.set_yticks(named, [label(run.study, names[k - 1]) for k in named])
         axes.invert_yaxis()
         axes.set_xlabel("measured less predicted (standard deviations)")
     else:
@@ -59,7 +68,7 @@ def _predictive(run: StoredRun, step: Document, result: StepResult) -> Figures:
             if min(low.min(), value.min()) > 0 and value.max() > 10 * value.min():
                 axes.set_yscale("log")
     caption = "The data against the posterior's 95% predictive range; orange points do not fit."
-    yield "predictive", caption, figure
+    yield "predictive", caption + some, figure
 
 
 def infer(run: StoredRun, step: Document, result: StepResult) -> Figures:

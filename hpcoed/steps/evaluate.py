@@ -7,7 +7,7 @@ from hpcoed.numerics import Array
 from hpcoed.problem.context import Context
 from hpcoed.problem.plan import Plan
 from hpcoed.problem.summaries import EvaluateSummary, Remarks, step_result
-from hpcoed.storage.outputs import StepResult, Table, write_csv
+from hpcoed.storage.outputs import StepResult, Table
 from hpcoed.study.experiments import Points
 from hpcoed.study.readers.data import Data
 from hpcoed.study.steps.evaluate import Evaluate
@@ -24,7 +24,9 @@ def check(plan: Plan, step: Evaluate) -> None:
 
 
 def cost(plan: Plan, step: Evaluate) -> int:
-    return len(plan.data[step.name].experiments)
+    data = plan.data[step.name]
+    rows = Points(data.parameters, data.experiments).as_rows()
+    return len(np.unique(rows, axis=0)) if step.using == "model" else 0
 
 
 def _table(context: Context, data: Data, values: Array) -> Table:
@@ -53,7 +55,7 @@ def run(context: Context, step: Evaluate) -> StepResult:
     if step.using == "model":
         request = solves.request(points)
         context.expect("solves", len(points), lambda: solves.reused + solves.finished)
-        values, failures = solves.gather(request)
+        values, failures, _ = solves.gather(request)
         values, lost = values[:, context.variables.columns(context.observables)], len(failures)
     else:
         context.require_covered(step.using, data.experiments, "points")
@@ -62,7 +64,7 @@ def run(context: Context, step: Evaluate) -> StepResult:
 
     table = _table(context, data, values)
     if lost and not context.plan.model.skip:
-        write_csv(context.folder / "values.csv", table)
+        context.write_table("values", table)
         solves.require_solved()
     remarks = context.plan.remarks(step, data.experiments) + Remarks(lost=lost)
     return step_result(EvaluateSummary(points=len(points)), {"values": table}, remarks)

@@ -6,11 +6,11 @@ import numpy as np
 
 from hpcoed.errors import InputError, KeyProblem
 from hpcoed.problem import posteriors
-from hpcoed.problem.advice import checked_points, surrogate_error
-from hpcoed.problem.chains import Target, sample
+from hpcoed.problem.advice import checked_points, checking_solver, surrogate_error
+from hpcoed.problem.chains import Target, sample, solves_to_sample
 from hpcoed.problem.context import Context
 from hpcoed.problem.likelihoods import likelihood_of
-from hpcoed.problem.measurements import measurements
+from hpcoed.problem.measurements import experiments_measured, measurements, solves_to_measure
 from hpcoed.problem.plan import Plan
 from hpcoed.problem.summaries import InferSummary, step_result
 from hpcoed.storage.outputs import StepResult, Table
@@ -37,11 +37,9 @@ def check(plan: Plan, step: Infer) -> None:
 
 
 def cost(plan: Plan, step: Infer) -> int:
-    if step.synthetic:
-        rows = plan.experiment_count(step.synthetic.at)
-    else:
-        rows = len(plan.data[step.name].experiments)
-    return 2 * rows * step.chains * ((step.samples or 0) + (step.burn_in or 0))
+    rows = experiments_measured(plan, step)
+    checks = rows * checked_points(plan.study, step, rows)
+    return solves_to_measure(plan, step) + solves_to_sample(plan, step) + checks
 
 
 def run(context: Context, step: Infer) -> StepResult:
@@ -63,15 +61,16 @@ def run(context: Context, step: Infer) -> StepResult:
     remarks += posteriors.check_against_prior(context, xi)
 
     flat = xi.reshape(-1, size)
-    few = flat[np.linspace(0, len(flat) - 1, checked_points(context)).astype(int)]
+    count = checked_points(context.study, step, len(data.experiments))
+    few = flat[np.linspace(0, len(flat) - 1, count).astype(int)]
     measured = list(
         itertools.compress(context.observables, np.ravel(~np.isnan(data.values).all(0)))
     )
     error, on_surrogate = surrogate_error(context, step.using, data.experiments, measured, few)
-    pooled = likelihood_of(context, step, tables, context.solver(pooled=True))[0]
+    pooled = likelihood_of(context, step, tables, checking_solver(context, data.experiments))[0]
     tables["predictive"], on_fit = posteriors.check_fit(context, pooled, few, data)
 
-    offsets = [f"offset {n + 1}" for n in range(size - len(names))]
+    offsets = variables.own(*(f"offset {n + 1}" for n in range(size - len(names))))
     tables["posterior"] = posteriors.marginals_table(posterior)
     tables["chains"] = variables.table(chains, names, csv=False)
     tables["coordinates"] = Table(xi, names + offsets, csv=False)

@@ -1,12 +1,12 @@
 """The `optimize` step: d* = argmax U(d), by an ensemble of searches from different starts."""
 
 from hpcoed.numerics.search.ensemble import SAME, Ensemble, distance
-from hpcoed.problem.advice import advise
+from hpcoed.problem.advice import advise, solves_to_advise
 from hpcoed.problem.context import Context
 from hpcoed.problem.limits import Limits
 from hpcoed.problem.plan import Plan
-from hpcoed.problem.scoring import design_table, predictions
-from hpcoed.problem.searches import Searcher
+from hpcoed.problem.scoring import design_table, solves_to_score
+from hpcoed.problem.searches import TRACED_MEMBERS, Searcher, solves_to_search
 from hpcoed.problem.summaries import OptimizeSummary, Remarks, step_result, together, warned
 from hpcoed.storage.outputs import StepResult
 from hpcoed.study.steps.optimize import Optimize
@@ -20,20 +20,24 @@ def check(plan: Plan, step: Optimize) -> None:
 
 
 def cost(plan: Plan, step: Optimize) -> int:
-    n_in, n_out = getattr(step.estimator, "n_in", 1024), getattr(step.estimator, "n_out", 16)
-    if step.method == "gradient":
-        n_out = 32  # with its screening and its differences
-    search = (step.budget or 10_000) // n_out * n_in
-    return step.members * sum(step.counts) * (search + predictions(step.rescore))
+    using, solves = step.scored_using, 0
+    for count in step.counts:
+        scored = step.members + 1 + step.rescore_history * min(step.members, TRACED_MEMBERS)
+        solves += scored * solves_to_score(plan, step, step.rescore, using, count)
+        solves += step.members * solves_to_search(plan, step, count)
+    return solves + solves_to_advise(plan, step, using, max(step.counts))
 
 
-def _check_sight(ensemble: Ensemble) -> Remarks:
+def _check_sight(step: Optimize, ensemble: Ensemble) -> Remarks:
     if not ensemble.blind:
         return Remarks()
+    fix = "Raise estimator.n_in, or remove estimator"
+    if not step.estimator:
+        fix = "Raise max_solves" if ensemble.search.solves else "Search with fewer observables"
     most = max(final.estimate.eig for final in ensemble.finals)
     return warned(
         f"The search's inner sample of {ensemble.search.effort.n_in} cannot rank designs near "
-        f"{most:.1f} nats, so a better one may exist. Raise estimator.n_in, or remove estimator."
+        f"{most:.1f} nats, so a better one may exist. {fix}."
     )
 
 
@@ -54,8 +58,10 @@ def run(context: Context, step: Optimize) -> StepResult:
     winners = [ensemble.fresh_winner() for ensemble in ensembles]
     best = winners[ensembles.index(chosen)]
 
-    distinct = chosen.distinct()
-    optima = chosen.optima(distinct, probe=searcher.scorer.pace in ("surrogate", "quick"))
+    # Under a cap on solves, only the members' own answers are worth scoring on the full model.
+    free = not (context.study.model.max_solves and step.solves_to_score(step.scored_using))
+    distinct = chosen.distinct(with_passed=free)
+    optima = chosen.optima(distinct, probe=free and searcher.scorer.pace in ("surrogate", "quick"))
     rivals = [found for found in distinct if distance(found.candidate, best.candidate) >= SAME]
     rivals += [ensemble.winner for ensemble in ensembles if ensemble is not chosen]
     paths = searcher.paths(chosen)
@@ -75,6 +81,6 @@ def run(context: Context, step: Optimize) -> StepResult:
     )
     listed = {"members": summary.members, "optima": summary.optima, "curve": summary.curve}
     tables = {name: design_table(variables, rows) for name, rows in listed.items() if rows}
-    remarks = context.plan.remarks(step) + together(map(_check_sight, ensembles))
+    remarks = context.plan.remarks(step) + together(_check_sight(step, e) for e in ensembles)
     remarks += searcher.remarks() + _check_agreement(chosen) + advice.remarks
     return step_result(summary, tables | {"paths": paths} | advice.tables, remarks)

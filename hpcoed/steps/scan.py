@@ -1,11 +1,13 @@
 """The `scan` step: the gain U(d) of listed designs, or over a grid."""
 
+import collections
+
 from hpcoed.numerics.search.ensemble import tied
-from hpcoed.problem.advice import advise
+from hpcoed.problem.advice import advise, solves_to_advise
 from hpcoed.problem.context import Context
 from hpcoed.problem.limits import Limits
 from hpcoed.problem.plan import Plan
-from hpcoed.problem.scoring import Design, Scorer, design_table, gain_of, predictions, scored
+from hpcoed.problem.scoring import Design, Scorer, design_table, gain_of, scored, solves_to_score
 from hpcoed.problem.summaries import ScanSummary, step_result
 from hpcoed.storage.outputs import StepResult
 from hpcoed.study.experiments import Experiments
@@ -24,8 +26,12 @@ def check(plan: Plan, step: Scan) -> None:
 def cost(plan: Plan, step: Scan) -> int:
     designs = step.designs.values() if step.designs else _grid(plan, step)
     sizes = [plan.experiment_count(design) for design in designs]
-    fresh = max(sizes) if len(sizes) > 1 else 0
-    return (sum(sizes) + fresh) * predictions(step.estimator)
+    scored_again = [max(sizes)] if len(sizes) > 1 else []
+    scoring = sum(
+        times * solves_to_score(plan, step, step.estimator, step.using, count)
+        for count, times in collections.Counter(sizes + scored_again).items()
+    )
+    return scoring + solves_to_advise(plan, step, step.using, max(sizes))
 
 
 def _label(design: list[dict[str, float]]) -> str:

@@ -12,21 +12,24 @@ from hpcoed.problem.summaries import Remarks, SurrogateSummary, step_result, war
 from hpcoed.storage.outputs import StepResult
 from hpcoed.study.steps.surrogate import Surrogate
 
+_FEWEST_POINTS = 3  # of the grid, under max_solves
+
 
 def check(plan: Plan, step: Surrogate) -> None:
     """Its experiments are all that the model can refuse, and the door checks those."""
 
 
-def cost(plan: Plan, step: Surrogate) -> int:
-    fixed = plan.fixed_experiments(step)
-    each = plan.experiment_count(step.at or [{}]) if fixed is None else len(fixed)
-    return (step.max_evaluations or 0) + each * (step.validation or 0) * 3 // 2
-
-
 def _settings(step: Surrogate, each: int) -> Settings:
     quadrature = (step.order, step.indicator) if step.order and step.indicator else None
-    budget = (step.max_evaluations or 0) // each
-    return Settings(budget, step.tolerance, step.validation or 0, quadrature)
+    budget, frugal = (step.max_evaluations or 0) // each, step.thrift < 1
+    budget = max(budget, _FEWEST_POINTS) if frugal else budget
+    return Settings(budget, step.tolerance, step.validation or 0, quadrature, frugal)
+
+
+def cost(plan: Plan, step: Surrogate) -> int:
+    fixed = plan.fixed_experiments(step)
+    each = plan.experiment_count(step.at or [{}]) if fixed is None else len(fixed.distinct()[0])
+    return each * _settings(step, each).most_points if step.using == "model" else 0
 
 
 def _check_error(step: Surrogate, fitted: Fitted, refined: Refined) -> Remarks:

@@ -16,7 +16,7 @@ from hpcoed.storage.files import check_format, drafted, publish
 
 log = logging.getLogger("hpcoed")
 
-_NAME = re.compile(r"(\d+)-([0-9a-f]{8})\.h5")  # a serial number, and the whole file's CRC-32
+_NAME = re.compile(r"(\d{8})-([0-9a-f]{8})\.h5")  # a serial number, and the whole file's CRC-32
 _MOST_FILES = 8
 
 
@@ -48,15 +48,15 @@ class Checkpoint:
         self.seconds = 0.0
         self._files: dict[Path, list[str]] = {}
         self._serial = 0
-        for draft in folder.glob(".*.part"):
+        for draft in folder.glob(f".{'[0-9]' * 8}.h5.part"):
             draft.unlink()
         for path in sorted(folder.glob("*.h5")):
             self._read(path)
 
     def _read(self, path: Path) -> None:
-        name, image = _NAME.fullmatch(path.name), path.read_bytes()
-        if not name:
+        if not (name := _NAME.fullmatch(path.name)):
             return
+        image = path.read_bytes()
         self._serial = max(self._serial, int(name[1]))
         if zlib.crc32(image) != int(name[2], 16):
             log.warning(f"{path} is damaged (its checksum is wrong); its work will be done again.")

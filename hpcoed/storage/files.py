@@ -1,25 +1,21 @@
-"""Files that are either whole or absent, and the lock on a run's folder."""
+"""Files that are either whole or absent."""
 
 import contextlib
 import errno
-import fcntl
 import json
-import logging
 import os
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from hpcoed.errors import InputError, RunError
 
-log = logging.getLogger("hpcoed")
-FORMAT = 1
+FORMAT = 2
 
 
 def check_format(path: Path, version: Any) -> None:
-    if version != FORMAT:
-        cause = f"its format is {version}, and this hpcoed reads format {FORMAT}"
+    if version not in range(1, FORMAT + 1):
+        cause = f"its format is {version}, and this hpcoed reads formats 1 to {FORMAT}"
         raise InputError(f"{path}: {cause}. Upgrade hpcoed, or use another folder.")
 
 
@@ -58,69 +54,25 @@ def publish(draft: Path, path: Path) -> None:
         _sync(path.parent)
 
 
-def write_text(path: Path, text: str) -> None:
+def write_text(path: Path, text: str, durable: bool = True) -> None:
+    """What is not durable outlives its job, but perhaps not its machine."""
     with drafted(path) as draft:
         draft.write_text(text, encoding="utf-8")
-        publish(draft, path)
+        (publish if durable else Path.replace)(draft, path)
 
 
-def write_json(path: Path, document: dict[str, Any]) -> None:
-    write_text(path, json.dumps({"format": FORMAT, **document}, indent=1, allow_nan=False) + "\n")
+def write_json(path: Path, document: dict[str, Any], durable: bool = True) -> None:
+    text = json.dumps({"format": FORMAT, **document}, indent=1, allow_nan=False)
+    write_text(path, text + "\n", durable)
 
 
 def read_json(path: Path) -> dict[str, Any] | None:
-    """None if the file is absent or damaged."""
+    """None if the file is absent, damaged or not ours."""
     try:
         document = json.loads(path.read_text(encoding="utf-8"))
-    except (OSError, ValueError):
+    except (OSError, ValueError, RecursionError):
         return None
-    if not isinstance(document, dict):
+    if not isinstance(document, dict) or "format" not in document:
         return None
     check_format(path, document.get("format"))
     return document
-
-
-def is_locked(folder: Path) -> bool:
-    try:
-        with open(folder / "checkpoint" / "lock") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
-
-
-@contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """The kernel holds the lock, so it ends with its job however that dies."""
-    try:
-        (folder / "checkpoint").mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(folder / "checkpoint" / "lock", os.O_RDWR | os.O_CREAT, 0o666)
-    except OSError as error:
-        cause = f"cannot be the run's folder ({error.strerror})"
-        raise InputError(f"{folder}: {cause}. Choose another with --out.") from None
-    try:
-        for _ in range(20):  # `status` holds it for an instant, and a killed job for a moment
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            except BlockingIOError:
-                time.sleep(0.05)
-            except OSError:
-                log.warning(f"{folder} cannot be locked. Start no second job on it.")
-                break
-        else:
-            cause = "another job is running in this folder"
-            raise InputError(f"{folder}: {cause}. Wait for it, or choose another with --out.")
-        yield
-    finally:
-        os.close(descriptor)
-
-
-def read_summary(folder: Path) -> dict[str, Any]:
-    """`summary.json`, with the status "killed" if it says "running" and no job holds the lock."""
-    summary = read_json(folder / "summary.json")
-    if summary is None:
-        raise InputError(f"{folder}: there is no readable summary.json. Name a run's folder.")
-    if summary["status"] == "running" and not is_locked(folder):
-        summary["status"] = "killed"
-    return summary

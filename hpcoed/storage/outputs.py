@@ -1,8 +1,7 @@
 """A step's result, and its forms in a checkpoint, in `results.h5` and as CSV."""
 
-import csv
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,15 @@ from hpcoed.storage import hdf5
 from hpcoed.storage.files import check_format, drafted, publish
 from hpcoed.storage.records import Record
 
-_ROWS_AT_ONCE = 4096
+_NUMBERS_AT_ONCE = 2**16
+_LONGEST_ATTRIBUTE = 60_000  # bytes; HDF5 allows 64 kB
+
+
+def apart_from(taken: Collection[str], name: str) -> str:
+    """A column of ours, whose name gives way to a user's variable."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,10 @@ class Table:
 
     def __getitem__(self, column: str) -> Any:
         return self.values[..., self.columns.index(column)]
+
+    @property
+    def label_heading(self) -> str:
+        return apart_from(self.columns, "label")
 
     def _heading(self) -> dict[str, Any]:
         return {
@@ -56,28 +67,25 @@ class StepResult:
         return StepResult(record["summary"], tables)
 
 
-def _as_text(cell: str) -> str:
+def _cell(text: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{cell}" if cell.lstrip()[:1] in ("=", "+", "-", "@") else cell
+    if text.lstrip()[:1] in ("=", "+", "-", "@"):
+        text = f"'{text}"
+    return '"{}"'.format(text.replace('"', '""')) if set(text) & set(',"\r\n') else text
 
 
-def write_csv(path: Path, table: Table) -> None:
+def as_csv(table: Table) -> Iterator[bytes]:
     """Numbers at full precision; an empty cell has no value."""
-    with drafted(path) as draft:
-        with open(draft, "w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            heading = ["label", *table.columns] if table.labels else table.columns
-            writer.writerow(map(_as_text, heading))
-            for first in range(0, len(table.values), _ROWS_AT_ONCE):
-                # JSON's numbers round-trip like repr's, and this writes them ten times as fast.
-                rows = to_json(table.values[first : first + _ROWS_AT_ONCE].tolist()).decode()
-                lines = rows[2:-2].replace("NaN", "").split("],[")
-                if table.labels:
-                    labels = map(_as_text, table.labels[first : first + _ROWS_AT_ONCE])
-                    writer.writerows([a, *b.split(",")] for a, b in zip(labels, lines, strict=True))
-                else:
-                    file.write("\n".join(lines) + "\n")
-        publish(draft, path)
+    heading = [table.label_heading, *table.columns] if table.labels else table.columns
+    yield (",".join(map(_cell, heading)) + "\n").encode(errors="replace")
+    rows_at_once = max(1, _NUMBERS_AT_ONCE // len(heading))
+    for first in range(0, len(table.values), rows_at_once):
+        rows = slice(first, first + rows_at_once)
+        # JSON's numbers round-trip like repr's, and this writes them ten times as fast.
+        lines = to_json(table.values[rows].tolist()).decode()[2:-2].replace("NaN", "").split("],[")
+        if table.labels:
+            lines = [f"{_cell(a)},{b}" for a, b in zip(table.labels[rows], lines, strict=True)]
+        yield ("\n".join(lines) + "\n").encode(errors="replace")
 
 
 def _text(document: Any) -> Any:
@@ -88,16 +96,18 @@ def _text(document: Any) -> Any:
 def write_results(
     path: Path, study: Any, run: Any, steps: Mapping[str, StepResult], write: hdf5.Writer
 ) -> None:
-    datasets, attributes = {"study": _text(study), "run": _text(run)}, {}
+    datasets = {"study": _text(study), "run": _text(run)}
+    attributes: dict[str, dict[str, str]] = {}
     for step, result in steps.items():
         datasets[f"steps/{step}/summary"] = _text(result.summary)
         for name, table in result.tables.items():
             node = f"steps/{step}/{name}"
             datasets[node] = table.values
-            attributes[node] = {
-                "columns": json.dumps(table.columns),
-                "units": json.dumps(table.units),
-            }
+            attributes[node] = {}
+            for part, names in (("columns", table.columns), ("units", table.units)):
+                if len(text := json.dumps(names)) > _LONGEST_ATTRIBUTE:
+                    text, datasets[f"{node}_{part}"] = "null", _text(names)
+                attributes[node][part] = text
             if table.labels:
                 datasets[f"{node}_labels"] = _text(table.labels)
     with drafted(path) as draft:
@@ -123,8 +133,8 @@ def read_results(path: Path) -> tuple[Any, dict[str, StepResult]]:
             tables = {
                 node.removeprefix(prefix): Table(
                     datasets[node],
-                    json.loads(heading["columns"]),
-                    json.loads(heading["units"]),
+                    json.loads(heading["columns"]) or document(f"{node}_columns"),
+                    json.loads(heading["units"]) or document(f"{node}_units"),
                     document(f"{node}_labels"),
                 )
                 for node, heading in attributes.items()

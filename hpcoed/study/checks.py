@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _IGNITION_KEYS = ("reaction", "quantity", "limit", "signal", "feature", "definition")
 _LEAST_PASCALS, _MOST_LN_A = 500, 15
+_LEAST_EIGENVALUE = 1e-10
 _LEAST_EA, _MOST_EA = 2e5, 5e9  # J/kmol
 
 
@@ -127,19 +128,20 @@ def _check_correlations(study: "StudyFile") -> None:
             if a == b or frozenset((a, b)) in seen:
                 raise KeyProblem(key, f"'{a}' and '{b}' are not a new pair. List each pair once.")
             seen.add(frozenset((a, b)))
-        if pairs:
-            import numpy as np
-
-            if np.linalg.eigvalsh(correlation_matrix(study, table))[0] < 1e-10:
-                raise KeyProblem(
-                    key, "these cannot hold together (not positive definite). Weaken some."
-                )
+        if pairs and not _can_hold(pairs):
+            raise KeyProblem(
+                key, "these cannot hold together (not positive definite). Weaken some."
+            )
 
 
-def correlation_matrix(study: "StudyFile", table: str) -> list[list[float]]:
-    given = {frozenset((a, b)): value for a, b, value in getattr(study.correlations, table)}
-    names = getattr(study, table)
-    return [[given.get(frozenset((a, b)), float(a == b)) for a in names] for b in names]
+def _can_hold(pairs: list[tuple[str, str, float]]) -> bool:
+    import numpy as np
+
+    place = {name: k for k, name in enumerate({name for pair in pairs for name in pair[:2]})}
+    matrix = np.eye(len(place))
+    for a, b, value in pairs:
+        matrix[place[a], place[b]] = matrix[place[b], place[a]] = value
+    return bool(np.linalg.eigvalsh(matrix)[0] >= _LEAST_EIGENVALUE)
 
 
 def check_variables(study: "StudyFile") -> None:

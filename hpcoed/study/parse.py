@@ -9,7 +9,8 @@ import tomli
 from pydantic import ValidationError
 
 from hpcoed.errors import InputError, KeyProblem, suggest
-from hpcoed.study.checks import check_variables
+from hpcoed.study import bounds
+from hpcoed.study.checks import at_key, check_variables
 from hpcoed.study.readers.text import read_text
 from hpcoed.study.steps.checker import check_steps
 from hpcoed.study.study_file import StudyFile
@@ -17,6 +18,9 @@ from hpcoed.study.study_file import StudyFile
 Source = str | Path | Mapping[str, Any]  # a study's file, or the same as a dict
 
 _MOST_EXTENDED = 10  # studies in a row
+_LONG_KEY = re.compile(
+    rf"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+")[ \t]*+\.[ \t]*+){{{bounds.DEPTH}}}""", re.M
+)
 _EXPECTED = {
     "int_type": "a whole number",
     "float_type": "a number, without quotes",
@@ -31,15 +35,34 @@ _EXPECTED = {
 }
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+def _loads(text: str) -> dict[str, Any]:
+    """TOMLDecodeError if it is not TOML; another ValueError if it is past the bounds."""
+    too_deep = ValueError(f"it is nested over {bounds.DEPTH} deep. Check its brackets and dots.")
+    if _LONG_KEY.search(text):  # the parser's time grows with the square of a key's parts
+        raise too_deep
     try:
-        return tomli.loads(text)
+        document = tomli.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except tomli.TOMLDecodeError:
+        raise
+    except ValueError:
+        raise ValueError("a number in it has thousands of digits. Correct it.") from None
+    bounds.check_document(document)
+    return document
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, bounds.STUDY_BYTES)
+    try:
+        return _loads(text)
     except tomli.TOMLDecodeError as error:
         hint = "Correct the TOML there."
         if re.search("[“”‘’]", text):
             hint = "If that line has curly quotes, make them straight."
         raise InputError(f"{path}: {error}. {hint}") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def _plain(value: Any) -> Any:
@@ -94,9 +117,11 @@ def _override(document: dict[str, Any], assignment: str) -> None:
     if not equals or not key.strip():
         raise KeyProblem(f"--set {assignment}", "an override needs a value. Write KEY=VALUE.")
     try:
-        value = tomli.loads(f"value = {text}")["value"]
+        value = _loads(f"value = {text}")["value"]
     except tomli.TOMLDecodeError:
         value = text.strip()
+    except ValueError as error:
+        raise KeyProblem(f"--set {key:.100}", str(error)) from None
     *path, last = [
         quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^."]+)', key.strip())
     ] or [""]
@@ -162,12 +187,17 @@ def study_folder(study: Source) -> Path:
 
 def parse_study(study: Source, overrides: Sequence[str] = ()) -> StudyFile:
     """Everything that can be checked without the model or the data files."""
-    document = _plain(study) if isinstance(study, Mapping) else read_toml(Path(study))
     label = "study" if isinstance(study, Mapping) else str(study)
     try:
+        if isinstance(study, Mapping):
+            with at_key("top level"):
+                bounds.check_document(study)
+        document = _plain(study) if isinstance(study, Mapping) else read_toml(Path(study))
         document, own = _extended(document, study_folder(study))
         for assignment in overrides:
             _override(document, assignment)
+        with at_key("--set"):
+            bounds.check_document(document)
         try:
             parsed = StudyFile.model_validate(document)
         except ValidationError as errors:

@@ -62,6 +62,7 @@ class AnyModel(Section):
     retries: Annotated[Count, Field(ge=0, le=100)] = 1
     keep_solves: bool | None = None
     files: list[str] = []
+    max_solves: Annotated[Count, Field(ge=1)] | None = None
 
     @property
     def pace(self) -> Pace:
@@ -93,6 +94,7 @@ class PythonModel(AnyModel):
     kind: Literal["python"]
     function: str
     vectorized: bool = True
+    timeout: Duration | None = None
 
     @property
     def pace(self) -> Pace:

@@ -10,6 +10,7 @@ import unicodedata
 from typing import Any
 
 from hpcoed.errors import suggest
+from hpcoed.study import bounds
 
 _SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600}
 _SECONDS |= {"sec": 1, "msec": 1e-3, "usec": 1e-6, "seconds": 1, "second": 1}
@@ -49,6 +50,7 @@ _FACTORS: dict[str, dict[str, float]] = {
     "mass": {"kg": 1, "g": 1e-3, "mg": 1e-6, "ug": 1e-9},
     "volume": {"m3": 1, "dm3": 1e-3, "L": 1e-3, "cm3": 1e-6, "mL": 1e-6, "mm3": 1e-9},
 }
+_LONGEST = 1e300  # seconds
 _ZERO_CELSIUS = 273.15
 _CELSIUS = ("degC", "C", "celsius")
 _WITH_UNIT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
@@ -103,23 +105,29 @@ def convert(values: Any, source: str, target: str) -> Any:
 
 def quantity(given: Any, dimension: str, difference: bool = False) -> float:
     """A number in SI units, or text such as '1 atm', in SI units."""
-    match = _WITH_UNIT.fullmatch(str(given).replace("−", "-"))
+    text = str(given).replace("−", "-")
+    match = _WITH_UNIT.fullmatch(text) if len(text) <= bounds.WORD else None
     if not match or not math.isfinite(float(match[1])):
         example = f"1.5 {si_unit(dimension)}".strip()
-        raise ValueError(f"'{given}' is not a {dimension}. Write it like '{example}'.")
+        raise ValueError(f"'{text:.60}' is not a {dimension}. Write it like '{example}'.")
     factor, offset = scale(match[2], dimension)
-    return float(match[1]) * factor + (0 if difference else offset)
+    value = float(match[1]) * factor + (0 if difference else offset)
+    if not math.isfinite(value):
+        raise ValueError(f"'{text:.60}' is too large for a {dimension}. Correct it.")
+    return value
 
 
 def duration(given: Any) -> float:
     """Seconds, from 90, '90s', '30m', '4h', '2d', 'MM:SS', 'HH:MM:SS' or 'D-HH:MM:SS'."""
     text, seconds = str(given).strip().lower(), 0.0
     factors = _SECONDS | {"": 1, "m": 60, "d": 86400}
-    if clock := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d\d)", text):
+    if len(text) > bounds.WORD:
+        text = text[:20] + "..."
+    elif clock := re.fullmatch(r"(?:(?:(\d{1,9})-)?(\d{1,9}):)?(\d{1,9}):(\d\d)", text):
         parts = zip(clock.groups("0"), (86400, 3600, 60, 1), strict=True)
         seconds = sum(int(part) * factor for part, factor in parts)
     elif (match := _WITH_UNIT.fullmatch(text)) and match[2] in factors:
         seconds = float(match[1]) * factors[match[2]]
-    if not 0 < seconds < math.inf:
-        raise ValueError(f"'{given}' is not a positive duration. Write 90s, 30m, 4h or HH:MM:SS.")
+    if not 0 < seconds < _LONGEST:
+        raise ValueError(f"'{text}' is not a positive duration. Write 90s, 30m, 4h or HH:MM:SS.")
     return seconds

@@ -9,11 +9,12 @@ import growth
 import kernels
 import measuring
 import parallel
+import sizes
 import speed
 
 BENCHMARKS = {
     function.__name__: function
-    for module in (speed, kernels, estimators, parallel, growth)
+    for module in (speed, kernels, estimators, parallel, growth, sizes)
     for function in module.BENCHMARKS
 }
 

@@ -119,8 +119,8 @@ def simulated_cluster():
     for evaluations in (10_000, 100_000, 1_000_000):
         rounds = []
 
-        def noting(self, points, urgent=True, rounds=rounds):
-            before, rows = self.new, request(self, points, urgent)
+        def noting(self, points, urgent=True, whole=False, rounds=rounds):
+            before, rows = self.new, request(self, points, urgent, whole)
             rounds += [self.new - before] * (urgent and self.new > before)
             return rows
 

@@ -1,13 +1,15 @@
+import contextlib
 import getpass
 import os
 import signal
 import socket
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
-from support import wait_until
+from support import BIN, wait_until
 
 
 def _free_port():
@@ -87,3 +89,53 @@ def slurm():
             for daemon in reversed(daemons):
                 daemon.send_signal(signal.SIGTERM)
                 daemon.wait(30)
+
+
+class Nodes:
+    """Two network namespaces, joined by a veth pair and by nothing else."""
+
+    def __init__(self, home):
+        self.home, self.names = home, [f"hpcoed{os.getpid()}-{node}" for node in "ab"]
+
+    def join(self):
+        a, b = self.names
+        commands = [f"netns add {a}", f"netns add {b}"]
+        commands.append(f"link add eth0 netns {a} type veth peer name eth0 netns {b}")
+        hosts = "127.0.0.1 localhost\n"
+        for n, name in enumerate(self.names, 1):
+            commands.append(f"-n {name} addr add 192.0.2.{n}/24 dev eth0")
+            commands += [f"-n {name} link set {link} up" for link in ("lo", "eth0")]
+            hosts += f"192.0.2.{n} {name}\n"
+            (self.home / name).mkdir()
+        for words in commands:
+            subprocess.run(["ip", *words.split()], check=True, timeout=30)
+        (self.home / "hosts").write_text(hosts)
+        (self.home / "on_node").symlink_to(Path(__file__).with_name("on_node"))
+        time.sleep(1)  # for the link
+
+    def launcher(self, first=0):
+        """The words in front of a program that is to run on both, with the master on `first`."""
+        on_node, hosts = self.home / "on_node", self.names[first:] + self.names[:first]
+        options = ["-launcher", "ssh", "-launcher-exec", on_node, "-genvnone", "-iface", "eth0"]
+        return [on_node, hosts[0], BIN / "mpiexec", *options, "-hosts", ",".join(hosts), "-n", 4]
+
+    def kill(self, name):
+        """Every process on that node; all of them are ours, since we made it."""
+        listed = subprocess.run(["ip", "netns", "pids", name], capture_output=True, timeout=30)
+        for pid in listed.stdout.split():
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(int(pid), signal.SIGKILL)
+
+
+@pytest.fixture
+def nodes(tmp_path_factory):
+    if os.geteuid():
+        pytest.skip("network namespaces need root")
+    pair = Nodes(tmp_path_factory.mktemp("nodes"))
+    try:
+        pair.join()
+        yield pair
+    finally:
+        for name in pair.names:
+            pair.kill(name)
+            subprocess.run(["ip", "netns", "delete", name], timeout=30)

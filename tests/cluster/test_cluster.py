@@ -1,6 +1,7 @@
 """Run by tests/cluster/run, which builds the second environment: Open MPI and parallel h5py."""
 
 import os
+import re
 import signal
 from pathlib import Path
 
@@ -161,3 +162,70 @@ def test_job_arrays_over_seeds_and_over_overrides(slurm):
         (1, 3),
         (9, 4),
     ]
+
+
+def test_an_array_task_requeues_itself_alone(slurm):
+    """The last task has the array's own id."""
+    study = every_kind_of_step(pause="0.02 * os.path.exists('slow')")
+    study["steps"] = study["steps"][:3]
+    job = submit(slurm, "--array=1-2", SCRIPTS / "array.sh", write_study(study))
+    Path("slow").touch()
+    wait_until(lambda: all(logged("map: scan started", f"runs/study-{n}") for n in (1, 2)))
+    slurm("scancel", "--batch", "--signal=USR1", f"{job}_2")
+    wait_until(lambda: logged("Stopped by", "runs/study-2"))
+    Path("slow").unlink()
+    wait_until(lambda: logged("Finished.", "runs/study-2"), 240)
+    assert sorted(re.findall(r"Restarts=(\d)", ended(slurm, job))) == ["0", "1"]
+
+
+def test_the_job_script_leaves_the_number_of_tasks_to_the_user(slurm):
+    study = write_study(shipped("algebraic", step("s", "scan", grid={"d": 2})))
+    words = "--parsable", "--nodes=1", "--ntasks-per-node=3", SCRIPTS / "slurm.sh", study
+    ended(slurm, slurm("sbatch", *words, HPCOED_VENV=str(BIN.parent)).stdout.strip())
+    assert summary()["run"]["ranks"] == 3
+
+
+@pytest.mark.parametrize("tasks", [1, 2])
+def test_runs_typed_into_an_interactive_shell(slurm, tasks):
+    study = write_study(shipped("algebraic", step("s", "scan", grid={"d": 2})))
+    Path("typed.sh").write_text(
+        f'[ "$SLURM_PROCID" = 0 ] || exit 0\nfor n in 1 2; do {BIN}/hpcoed run {study} --out $n; done'
+    )
+    shell = ["srun", f"-n{tasks}", "--mpi=pmi2", "--pty", "bash", "typed.sh"]
+    slurm("script", "--quiet", "--return", "--command", " ".join(shell), "/dev/null")
+    assert summary("1")["status"] == summary("2")["status"] == "complete"
+
+
+def test_two_nodes_with_one_killed_and_a_restart_from_the_other(nodes):
+    study, expected = uninterrupted(0.02)
+    arguments = [BIN / "hpcoed", "run", study, "--checkpoint-every", "0.1s"]
+    job = start([*nodes.launcher(), *arguments])
+    wait_until(lambda: logged("noisy: optimize started"))
+    nodes.kill(nodes.names[1])
+    assert finish(job, timeout=60).returncode
+    Path("slow").unlink()
+    succeeded(finish(start([*nodes.launcher(first=1), *arguments])))
+    assert summary()["steps"] == expected and logged("map: kept")
+    assert (summary()["run"]["ranks"], summary()["run"]["host"]) == (4, nodes.names[1])
+
+
+def test_a_node_that_does_not_see_the_runs_folder(nodes):
+    Path("runs").mkdir()
+    (nodes.home / "unseen").write_text(str(Path("runs").absolute()))
+    write_study(every_kind_of_step(figures=True))
+    Path("script.py").write_text(
+        "import hpcoed\nassert hpcoed.run('study.toml').chains('fit')['a'].shape == (2, 250)"
+    )
+    succeeded(finish(start([*nodes.launcher(), BIN / "python", "script.py"])))
+    assert Path("runs/study/figures/06-fit-marginals.png").exists()
+
+
+@pytest.mark.skipif(os.geteuid(), reason="mounting needs root")
+def test_ranks_write_together_only_in_a_folder_that_all_of_them_see():
+    study, expected = uninterrupted(0)
+    Path("runs").mkdir()
+    hide = 'mount -t tmpfs tmpfs runs; exec "$@"'
+    program = [PARALLEL / "bin/hpcoed", "run", study]
+    blind = ["unshare", "--mount", "sh", "-c", hide, "-", *program]
+    succeeded(finish(start([*OPEN_MPI, 1, *program, ":", "-n", 1, *blind])))
+    assert summary()["steps"] == expected and not summary()["run"]["parallel_hdf5"]

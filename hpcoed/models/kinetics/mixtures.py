@@ -49,6 +49,11 @@ class Mixtures:
             raise KeyProblem("model.oxidizer", "it has no oxygen to give. Name an oxidizer.")
 
     @property
+    def identity(self) -> list[Any]:
+        """All that the initial state depends on, beside the design variables."""
+        return [self._fixed, {role: stream.tolist() for role, stream in self._streams.items()}]
+
+    @property
     def ingredients(self) -> Array:
         """Which species an experiment may start with."""
         return np.any([*self._streams.values()], axis=0)

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from hpcoed.errors import InputError, KeyProblem
-from hpcoed.models.base import Model, PointFailed, Solved
+from hpcoed.models.answers import PointFailed
+from hpcoed.models.base import Model, Solved
 from hpcoed.models.kinetics import features
 from hpcoed.models.kinetics.compiled.engine import CompiledEngine
 from hpcoed.models.kinetics.compiled.integrator import FAILED, IGNITED, NOT_IGNITED
@@ -55,10 +56,9 @@ class ReactorModel(Model):
     def __init__(
         self, study: StudyFile, spec: IgnitionModel, folder: Path, cases: Iterable[Case]
     ) -> None:
-        super().__init__(study)
+        super().__init__(study, folder)
         self.retries = 0  # a second try is another engine or tolerance, not the same again
         self._mechanism = load_mechanism(spec, folder)
-        self.content = hashlib.sha256(self._mechanism.text.encode()).hexdigest()
         self.notes += self._mechanism.notes
         self._reactor, self._end_time = spec.reactor, units.duration(spec.max_time)
         self._input_scales = _scales([*study.parameters.values(), *study.design.values()])
@@ -76,6 +76,19 @@ class ReactorModel(Model):
         for case in cases:
             self.add_case(case)
         self._choose_engine(spec, gas)
+        self._identify(study, spec)
+
+    def _identify(self, study: StudyFile, spec: IgnitionModel) -> None:
+        """By what each variable means: its name and the spelling of its unit are only labels."""
+        conditions = self._reactor, self._end_time, spec.engine, self._mixtures.identity
+        self.identity += [self.content_in_format_1(), *conditions]
+        meanings = [*self._changes, *(variable.quantity for variable in study.design.values())]
+        self.input_keys = list(map(repr, zip(meanings, *self._input_scales.tolist(), strict=True)))
+        features = zip(self._wanted, self._delays, *self._output_scales.tolist(), strict=True)
+        self.output_keys = list(map(repr, features))
+
+    def content_in_format_1(self) -> str:
+        return hashlib.sha256(self._mechanism.text.encode()).hexdigest()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_engines": {}}
@@ -230,19 +243,18 @@ class ReactorModel(Model):
                 k = int(np.isnan(values[row]).argmax())
                 signal = reactors.wanted[k][0]
                 failures[row] = f"'{self.outputs[k]}' is undefined: {signal} has no such peak"
-        return Solved((values - self._output_scales[1]) / self._output_scales[0], failures)
+        return Solved((values - self._output_scales[1]) / self._output_scales[0], failures, {})
 
-    def attempt(self, points: Points) -> Solved:
+    def attempt(self, points: Points, extras: bool) -> Solved:
         if not points.experiments.from_files.any():
             return self._solve_alike(points)
         groups: dict[tuple[Any, ...], list[int]] = {}
         alike = functools.cache(self._alike)
         for row, tag in enumerate(points.experiments.case.tolist()):
             groups.setdefault(alike(tag), []).append(row)
-        solved = Solved(np.empty((len(points), len(self.outputs))), {})
+        solved = Solved.blank(len(points), len(self.outputs))
         for rows in groups.values():
-            solved.values[rows], failures = self._solve_alike(points[rows])
-            solved.failures.update({rows[row]: cause for row, cause in failures.items()})
+            solved.merge(rows, self._solve_alike(points[rows]))
         return solved
 
     def describe(self, point: Points) -> str:

@@ -50,11 +50,20 @@ class Settings:
     tolerance: float
     validation: int  # points that measure the error
     quadrature: tuple[int, str] | None  # the order and indicator of the paper's Algorithm 1
+    frugal: bool = False  # solves are too few to spend the usual least on random points
 
     @property
     def guiding(self) -> int:
         """Further random points, which steer the refinement."""
-        return min(max(self.validation // 2, _WATCHED), _GUIDING)
+        least = min(self.validation, _WATCHED) if self.frugal else _WATCHED
+        return min(max(self.validation // 2, least), _GUIDING)
+
+    @property
+    def most_points(self) -> int:
+        """Of all three kinds, if the tolerance is not reached first."""
+        paced = _PACE * self.budget
+        measuring = min(self.validation, max(_FEWEST_MEASURING, paced))
+        return self.budget + min(self.guiding, max(_WATCHED, paced)) + measuring
 
 
 class Stage(NamedTuple):
@@ -210,7 +219,7 @@ class Refinement:
             return bool(indices)
 
         launch(construction.start(budget))
-        watched = oracle.request(xi[:_WATCHED])
+        watched = oracle.request(xi[: min(_WATCHED, settings.guiding)])
         u = self._focus.to_grid(xi) if self._focus else xi
         may_focus = not settings.quadrature and not self._focus
         focus, converged, remembered = None, False, 0

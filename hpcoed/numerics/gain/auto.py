@@ -17,11 +17,17 @@ _REPLICATES = 12
 _MOST_REPLICATES = 32 * _REPLICATES
 _MOST_PRIOR_SAMPLES = 2**14
 _MOST_IMPORTANCE_SAMPLES = 2**13
+_MOST_PREDICTED = 2**20  # numbers in one set of prior samples
 _MOST_OUTER = 2**12
 _MOST_STARTS = 64
 _MISSED_MODES = 0.4  # their share of the gap, from which more starts are the cure
 _WORTH_LARGER = 1.3  # times too wide, from which larger replicates beat more of them
 _NARROWEST = 0.25  # of the tolerance
+
+
+def _climb(coordinates: int) -> int:
+    """The predictions of a usual climb: its screening, and four steps with their differences."""
+    return 4 + 4 * (coordinates + 1)
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,7 @@ class Effort:
         """About how many a replicate takes."""
         if not self.starts:
             return self.n_in
-        climb = self.starts * (4 + 4 * (problem.space.size + 1))
+        climb = self.starts * _climb(problem.space.size)
         return self.n_out * len(problem.terms) * (self.n_in + climb)
 
 
@@ -64,13 +70,16 @@ def half_width(estimate: Estimate) -> float:
     return max(estimate.upper - estimate.eig, estimate.eig - estimate.lower)
 
 
-def _more(effort: Effort, bounds: Array, estimate: Estimate, tolerance: float) -> Effort | None:
+def _more(
+    effort: Effort, bounds: Array, estimate: Estimate, tolerance: float, columns: int
+) -> Effort | None:
     """The next effort: the same one for more replicates, or None if nothing more can be done."""
     if estimate.gap > tolerance:
         if not effort.starts:
-            room = _MOST_PRIOR_SAMPLES / effort.n_in
+            most = min(_MOST_PRIOR_SAMPLES, _MOST_PREDICTED // columns)
+            room = most / effort.n_in
             if room > 1 and estimate.gap / room**2 < tolerance:
-                return replace(effort, n_in=min(4 * effort.n_in, _MOST_PRIOR_SAMPLES))
+                return replace(effort, n_in=min(4 * effort.n_in, most))
             return _FIRST_IMPORTANCE
         if bounds[:, 2].mean() > _MISSED_MODES * estimate.gap and effort.starts < _MOST_STARTS:
             return replace(effort, starts=2 * effort.starts)
@@ -78,14 +87,15 @@ def _more(effort: Effort, bounds: Array, estimate: Estimate, tolerance: float) -
             return replace(effort, n_in=effort.n_in * (4 if estimate.gap > 2 * tolerance else 2))
         return None
     excess = (half_width(estimate) - estimate.gap / 2) / (tolerance - estimate.gap / 2)
-    if excess > _WORTH_LARGER and effort.n_out < _MOST_OUTER:
-        n_out = min(effort.n_out * (4 if excess > 2 else 2), _MOST_OUTER)
+    most = _MOST_OUTER if effort.starts else min(_MOST_OUTER, _MOST_PREDICTED // columns)
+    if excess > _WORTH_LARGER and effort.n_out < most:
+        n_out = min(effort.n_out * (4 if excess > 2 else 2), most)
         return replace(effort, n_out=n_out, n_in=max(effort.n_in, 0 if effort.starts else n_out))
     return effort if len(bounds) < _MOST_REPLICATES else None
 
 
 def _first_effort(problem: Problem, tolerance: float) -> Effort:
-    if problem.conditional:
+    if problem.conditional or problem.wide:
         return _FIRST_IMPORTANCE
     n_in = next(size for least, size in _FIRST_PRIOR_SAMPLES if tolerance >= least)
     return Effort(n_in // 2, n_in)
@@ -99,6 +109,13 @@ def _within(effort: Effort, problem: Problem, budget: int) -> Effort:
         n_in = effort.n_in if effort.starts else max(effort.n_in // 2, 2)
         effort = replace(effort, n_out=effort.n_out // 2, n_in=n_in)
     return effort
+
+
+def least_predictions(coordinates: int, conditional: bool) -> int:
+    """What even the smallest budget is exceeded for."""
+    first = _FIRST_IMPORTANCE
+    each = 2 * (first.n_in + first.starts * _climb(coordinates)) if conditional else 2
+    return _REPLICATES * 2 * each
 
 
 def auto_gain(problem: Problem, key: Key, tolerance: float, budget: int) -> Estimate:
@@ -120,7 +137,7 @@ def auto_gain(problem: Problem, key: Key, tolerance: float, budget: int) -> Esti
         found.append(_interval(bounds))
         if half_width(found[-1]) <= tolerance:
             break
-        following = _more(effort, bounds, found[-1], tolerance)
+        following = _more(effort, bounds, found[-1], tolerance, problem.columns)
         if following is None:
             break
         if spent + _REPLICATES * following.predictions(problem) * problem.experiments > budget:

@@ -10,7 +10,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from hpcoed.numerics import Array, laplace
 from hpcoed.numerics.gain.problem import Problem, Term, solved_rows
@@ -220,13 +219,24 @@ def importance_bounds(
 
     Each of n_out outer samples climbs to its modes from `starts` points, then draws n_in samples.
     """
+    at_once = max(_VALUES_AT_ONCE // problem.columns, 1)
+    if problem.wide and (replicates > 1 or n_out > at_once):
+        parts = np.diff([*range(0, n_out, at_once), n_out])
+        found = [
+            [
+                importance_bounds(problem, (*key, r, n), part, n_in, starts, 1)[0]
+                for n, part in enumerate(parts.tolist())
+            ]
+            for r in range(replicates)
+        ]
+        return np.average(found, axis=1, weights=parts)
     size, rng = problem.space.size, generator((*key, "inner"))
-    u = sobol(key, n_out, size + problem.columns, replicates)
-    xi = problem.draw(u[:, :, :size]).reshape(-1, size)
+    xi = problem.draw(sobol(key, n_out, size, replicates)).reshape(-1, size)
     centre = problem.centres(xi)
-    data = problem.noise.draw(centre, ndtri(u[:, :, size:]).reshape(len(xi), -1))
+    data = problem.noise.draw(centre, problem.normals(key, n_out, replicates).reshape(len(xi), -1))
     solved = np.arange(len(xi))[solved_rows(centre)]
-    widest = max(n_in, starts * size) * max(problem.columns, starts * size)
+    columns = max(problem.columns, problem.past.likelihood.noise.columns if problem.past else 0)
+    widest = max(n_in, starts * size) * max(columns, starts * size)
     summands = np.zeros((3, len(xi)))
     for block in np.array_split(solved, min(len(solved), 1 + len(xi) * widest // _VALUES_AT_ONCE)):
         for term in problem.terms:

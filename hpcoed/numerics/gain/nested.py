@@ -53,6 +53,11 @@ class Nested:
     def _block(self) -> int:
         return self.n_in if self.reuse else max(self.n_in, _OUTER_BLOCK)
 
+    def predictions(self, conditional: bool) -> int:
+        """How many one estimate takes."""
+        drawn = max(self.n_in, self.n_out) if self.reuse else self.n_in + self.n_out
+        return drawn + (self.n_in * self.n_out if conditional else 0)
+
     def parts(self, problem: Problem, most_predictions: int, free_predictions: bool) -> list[range]:
         """Ranges of outer samples that are each worth a task.
 

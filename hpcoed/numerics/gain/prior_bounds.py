@@ -6,9 +6,10 @@ that sample averaged out. The evidence from an independent set gives the upper b
 """
 
 import math
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy import sparse
 
 from hpcoed.numerics import Array
 from hpcoed.numerics.gain.evidence import inner_sample
@@ -16,15 +17,15 @@ from hpcoed.numerics.gain.problem import Problem, solved_rows
 from hpcoed.numerics.noise.gaussian import Gaussian
 from hpcoed.numerics.sampling import Key, sobol
 
+_DENSE_UP_TO = 256  # columns
 _LARGEST_SHIFT = 30.0  # nats
 _NEGLIGIBLE = 100.0  # nats; far from the slow subnormals
 
 
 def draw_sets(problem: Problem, key: Key, n_out: int, n_in: int, sets: int) -> tuple[Array, Array]:
     """ξ (sets, n_in, coordinates), and normals (sets, n_out, columns) for the first ones' noise."""
-    size = problem.space.size
-    xi = problem.draw(sobol(key, n_in, size, sets))
-    return xi, ndtri(sobol(key, n_out, size + problem.columns, sets)[:, :, size:])
+    xi = problem.draw(sobol(key, n_in, problem.space.size, sets))
+    return xi, problem.normals(key, n_out, sets)
 
 
 def prior_bounds(problem: Problem, key: Key, n_out: int, n_in: int, replicates: int) -> Array:
@@ -67,6 +68,14 @@ def lower_bound(problem: Problem, centre: Array, normals: Array) -> float:
     return float(np.mean(fit - evidence))
 
 
+def _summing(columns: Array, count: int) -> Any:
+    """The matrix that adds each term to its column, of `count`."""
+    if count <= _DENSE_UP_TO:
+        return np.eye(count)[columns]
+    ones = np.ones(len(columns)), (np.arange(len(columns)), columns)
+    return sparse.csr_array(ones, shape=(len(columns), count))
+
+
 def lower_bound_slopes(problem: Problem, centre: Array, normals: Array) -> tuple[float, Array]:
     """`lower_bound` under Gaussian noise, and its slope (n_in, columns) in every centre."""
     noise, count = problem.noise, len(normals)
@@ -97,7 +106,7 @@ def lower_bound_slopes(problem: Problem, centre: Array, normals: Array) -> tuple
     s0, s1, s2 = np.split(by_term.T @ outer, 3, axis=1)
     each = by_term.sum(0)[:, None]
     by_log_scale = scale * (s0 - s1 * mean[:, b] - s2 * mean[:, a]) + each * constant
-    to_a, to_b = np.eye(problem.columns)[a], np.eye(problem.columns)[b]
+    to_a, to_b = (_summing(ends, problem.columns) for ends in (a, b))
     slopes = (scale * (each * mean[:, b] - s2)) @ to_a + (scale * (each * mean[:, a] - s1)) @ to_b
     slopes -= (by_log_scale @ (to_a + to_b) + each) * growth / sd
     by_data = (yy * y[:, b] + ya) @ to_a + (yy * y[:, a] + yb) @ to_b

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from hpcoed.numerics import Z95, Array
 from hpcoed.numerics.noise.base import Likelihood, Noise, Predict
 from hpcoed.numerics.priors import Space
+from hpcoed.numerics.sampling import Key, generator, sobol
+
+_WIDE = 512  # columns
 
 
 class Term(NamedTuple):
@@ -66,6 +70,18 @@ class Problem:
     @property
     def columns(self) -> int:
         return self.noise.columns
+
+    @property
+    def wide(self) -> bool:
+        """Has it so many columns that only a few samples' predictions fit in memory at once?"""
+        return self.columns > _WIDE
+
+    def normals(self, key: Key, count: int, sets: int) -> Array:
+        """(sets, count, columns) for the noise, which go with the Sobol points of this key."""
+        if self.wide:
+            return generator((*key, "noise")).standard_normal((sets, count, self.columns))
+        size = self.space.size
+        return ndtri(sobol(key, count, size + self.columns, sets)[:, :, size:])
 
     def draw(self, u: Array, first_half: int = 0) -> Array:
         """Samples of the current prior from uniform numbers (set, sample, coordinate).

@@ -19,6 +19,7 @@ _RIVAL = 8.0  # nats within which a mode could matter
 _SAME_MODE = 2.0  # standard deviations
 _MOST_CHARTS = 48
 _ITERATIONS = 60
+_SLOPES_AT_ONCE = 2**21
 _FREEDOM = 5.0  # of the Student densities that set the shares
 
 
@@ -37,14 +38,19 @@ def climb(space: Space, likelihood: Likelihood, starts: Array, anchored: bool) -
 
     If `anchored`, the prior is moved to each start, so a climb goes only as far as the data demand.
     """
-    return laplace.find_modes(
-        lambda _, xi: likelihood.misfit(xi),
-        space,
-        np.arange(len(starts)),
-        starts,
-        iterations=_ITERATIONS,
-        anchors=starts if anchored else None,
-    )
+    slopes = len(starts) * space.size * len(likelihood.data)
+    found = [
+        laplace.find_modes(
+            lambda _, xi: likelihood.misfit(xi),
+            space,
+            np.arange(len(some)),
+            some,
+            iterations=_ITERATIONS,
+            anchors=some if anchored else None,
+        )
+        for some in np.array_split(starts, min(1 + slopes // _SLOPES_AT_ONCE, len(starts)))
+    ]
+    return laplace.Modes(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def build_atlas(modes: laplace.Modes, anchored: laplace.Modes) -> Atlas | None:

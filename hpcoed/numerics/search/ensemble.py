@@ -104,7 +104,7 @@ class Ensemble:
         """The winner owes some of its score to luck, so it is scored again on other samples."""
         return self.score("fresh", [self.winner.candidate], stream="fresh")[0]
 
-    def distinct(self) -> list[Found]:
+    def distinct(self, with_passed: bool) -> list[Found]:
         """The members' answers and the optima that they passed, with near copies merged."""
         kept: list[Found] = []
         for final in self.finals:
@@ -114,7 +114,7 @@ class Ensemble:
             elif len(kept) < _MOST_DISTINCT:
                 kept.append(final)
         designs = [found.candidate for found in kept]
-        for state in self.states:
+        for state in self.states if with_passed else ():
             for passed in map(_in_order, state.found[1:]):
                 new = all(distance(design, passed) >= SAME for design in designs)
                 if new and len(designs) < _MOST_DISTINCT:
@@ -157,7 +157,8 @@ def search_designs(
         name = f"{len(starts[0].settings)}/{'importance' if importance else 'prior'}"
         return Ensemble(workers, search, starts, name)
 
-    ensemble = run(importance=landscape.problem(starts[0]).conditional)
-    if ensemble.headroom <= _HEADROOM and not settings.nested:
+    problem = landscape.problem(starts[0])
+    ensemble = run(importance=problem.conditional)
+    if ensemble.headroom <= _HEADROOM and not (settings.nested or settings.solves or problem.wide):
         return run(importance=True)
     return ensemble

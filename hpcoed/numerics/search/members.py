@@ -49,11 +49,18 @@ class _FixedSample:
     def __init__(self, search: Search, key: Key, log: list[Any]) -> None:
         self.search, self.landscape, self.key, self.log = search, search.landscape, key, log
         self.spent, self._calls, self._limit = 0, 0, len(log) + search.calls_in_task
+        self._solves = 0
         self.after_call: Callable[[], None] = lambda: None
 
-    def _ask(self, samples: int, compute: Callable[[], Any]) -> Any:
+    def _ask(
+        self, candidate: Candidate, effort: Effort, sweeps: int, compute: Callable[[], Any]
+    ) -> Any:
+        """`compute` solves the sample of `effort` this many times over."""
         self.after_call()
-        if self.spent + samples > self.search.budget:
+        samples = effort.n_out
+        if self.search.solves:
+            self._solves += sweeps * self.search.solves_in_call(candidate, effort)
+        if self.spent + samples > self.search.budget or self._solves > (self.search.solves or 0):
             raise Exhausted
         if self._calls == self._limit:
             raise _Pause
@@ -63,7 +70,9 @@ class _FixedSample:
         return self.log[self._calls - 1]
 
     def _value(self, candidate: Candidate, effort: Effort) -> float:
-        gain = self._ask(effort.n_out, lambda: self.search.gain(candidate, effort, self.key))
+        gain = self._ask(
+            candidate, effort, 1, lambda: self.search.gain(candidate, effort, self.key)
+        )
         return (float(gain) if np.isfinite(gain) else _WORTHLESS) - self.landscape.price(candidate)
 
     def rough(self, candidate: Candidate) -> float:
@@ -103,7 +112,9 @@ class _FixedSample:
         landscape, effort, settings = self.landscape, self.search.effort, candidate.settings
         moving = [k for k, levels in enumerate(landscape.region.levels) if levels is None]
         if smooth(landscape.problem(candidate), effort):
-            gain, exact = self._ask(effort.n_out, lambda: self._exact(candidate, moving))
+            gain, exact = self._ask(
+                candidate, effort, 1 + 2 * len(moving), lambda: self._exact(candidate, moving)
+            )
             value, slopes = gain - landscape.price(candidate), np.array(exact)
             rest, step = (lambda moved: -landscape.price(moved)), _PRICE_STEP
         else:

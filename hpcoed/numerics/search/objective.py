@@ -1,7 +1,7 @@
 """What a member of an ensemble maximises, and how much it may spend on that."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from hpcoed.numerics import Array
@@ -14,10 +14,14 @@ from hpcoed.numerics.sampling import Key
 from hpcoed.numerics.search.region import Candidate, Region
 
 _PRIOR_SAMPLES = 1024
+_MOST_PREDICTED = 2**21  # numbers in those
 _IMPORTANCE = Effort(1, 32, 4)
 _SAMPLES_FOR_EACH_EXPERIMENT = 5000  # outer ones, in the default budget
 _CALLS_FOR_EACH_EXPERIMENT = 39  # into which a member's budget is divided
+_FEWEST_CALLS, _FEWEST_INNER = 60, 8  # under a cap on solves: for each setting; samples
 _FEWEST_OUTER, _NOISY_OUTER = 4, 16
+_USUAL_SCREENING, _USUAL_CLIMB = 30, 8  # calls; the second for each variable
+_DEARER_IF_CONDITIONAL = 8
 _PAIRS_IN_TASK = 2 * 10**8  # of outer and inner samples
 _OUTER_OVERHEAD = 100  # outer samples that cost as much as setting a call up
 
@@ -50,6 +54,7 @@ class Settings:
     nested: Nested | None  # the search's own estimator
     budget: int | None
     calls_in_task: int  # at most
+    solves: int | None = None  # of the model, at most, for each member
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,17 @@ class Search:
     nested: Nested | None  # what a noisy method calls, if not a replicate of `effort`
     budget: int  # outer samples for each member
     calls_in_task: int
+    solves: int | None
+
+    def solves_in_call(self, candidate: Candidate, effort: Effort) -> int:
+        """At most, for one estimate."""
+        problem = self.landscape.problem(candidate)
+        each = (
+            self.nested.predictions(problem.conditional)
+            if self.nested
+            else effort.predictions(problem)
+        )
+        return problem.experiments * each * (2 if effort.starts else 1)  # climbs can be long
 
     def gain(self, candidate: Candidate, effort: Effort, key: Key) -> float:
         """One estimate of U, on the samples of this key."""
@@ -84,10 +100,10 @@ def plan_search(
 ) -> Search:
     """Sizes for a search among designs like `start`, on prior or on importance samples."""
     noisy, nested = settings.method != "gradient", settings.nested
-    effort = _IMPORTANCE if importance else Effort(1, _PRIOR_SAMPLES)
-    calls_for_slopes = (
-        1 if smooth(landscape.problem(start), effort) else 1 + 2 * start.settings.size
-    )
+    problem = landscape.problem(start)
+    fitting = max(min(_PRIOR_SAMPLES, _MOST_PREDICTED // problem.columns), _FEWEST_INNER)
+    effort = _IMPORTANCE if importance else Effort(1, fitting)
+    calls_for_slopes = 1 if smooth(problem, effort) else 1 + 2 * start.settings.size
     work = max(len(start.settings), 2) * calls_for_slopes
 
     budget = settings.budget
@@ -97,13 +113,32 @@ def plan_search(
             budget //= 2
     affordable = max(budget / (_CALLS_FOR_EACH_EXPERIMENT * work), _FEWEST_OUTER)
     n_out = _NOISY_OUTER if noisy else 2 ** int(math.log2(affordable))
-    n_out = min(n_out, budget, _PRIOR_SAMPLES)
+    n_out = min(n_out, budget, fitting)
     if nested:
         n_out = nested.n_out if noisy else min(nested.n_out, n_out)
         if noisy or not importance:
             effort = Effort(1, max(nested.n_in, n_out))
     effort = Effort(n_out, effort.n_in, effort.starts)
+    if settings.solves and not (effort.starts or (noisy and nested)):
+        n_in = max(settings.solves // (_FEWEST_CALLS * start.settings.size), _FEWEST_INNER)
+        effort = Effort(min(n_out, n_in), min(effort.n_in, n_in))
 
     pairs = effort.n_in * max(n_out, _OUTER_OVERHEAD)
     calls = max(1, min(settings.calls_in_task, _PAIRS_IN_TASK // pairs))
-    return Search(landscape, settings.method, effort, nested if noisy else None, budget, calls)
+    nested = nested if noisy else None
+    search = Search(landscape, settings.method, effort, nested, budget, calls, settings.solves)
+    if noisy and settings.solves:
+        affordable = settings.solves // search.solves_in_call(start, effort)
+        return replace(search, budget=min(budget, max(affordable, 1) * effort.n_out))
+    return search
+
+
+def usual_predictions(settings: Settings, count: int, variables: int, conditional: bool) -> int:
+    """Of one member, for designs of `count` experiments. The gradient method's vary widely."""
+    nested = settings.nested
+    if settings.method != "gradient":
+        calls = (settings.budget or 0) // (nested.n_out if nested else _NOISY_OUTER)
+        return calls * (nested.predictions(conditional) if nested else _PRIOR_SAMPLES)
+    calls = _USUAL_SCREENING + _USUAL_CLIMB * variables * (1 + 2 * variables)
+    each = nested.n_in if nested else _PRIOR_SAMPLES
+    return calls * each * (_DEARER_IF_CONDITIONAL * count if conditional else 1)

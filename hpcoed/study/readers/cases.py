@@ -4,7 +4,7 @@ import functools
 import hashlib
 import itertools
 import math
-from dataclasses import astuple, dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import get_args
 
 from hpcoed.errors import suggest
@@ -36,9 +36,10 @@ class Conditions:
     @functools.cached_property
     def tag(self) -> float:
         """A number that stands for these conditions in a point, whatever their file or row."""
-        return float(1 + int(hashlib.sha256(repr(astuple(self)).encode()).hexdigest()[:12], 16))
+        parts = tuple(getattr(self, part.name) for part in fields(self))
+        return float(1 + int(hashlib.sha256(repr(parts).encode()).hexdigest()[:12], 16))
 
-    @property
+    @functools.cached_property
     def compression_end(self) -> float:
         """A delay counts from here: the time that the file gives, or that of the least volume."""
         if not self.volumes:
@@ -93,6 +94,7 @@ def checked_case(
         raise ValueError(
             f"'{definition}' is not a definition of ignition that is supported. {hint}"
         )
+    volumes = [row for row, _ in itertools.groupby(volumes)]  # tables often repeat a row
     rising = all(a[0] < b[0] for a, b in itertools.pairwise(volumes))
     if len(volumes) == 1 or not rising or any(not 0 < volume < math.inf for _, volume in volumes):
         raise ValueError("a volume history needs rising times and positive volumes. Correct it.")

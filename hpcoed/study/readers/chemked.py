@@ -3,12 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from ruamel.yaml import YAML, YAMLError
-
 from hpcoed.errors import InputError, suggest
 from hpcoed.study import units
 from hpcoed.study.readers.cases import DIMENSIONS, Case, checked_case
 from hpcoed.study.readers.text import read_text
+from hpcoed.study.readers.yaml_text import load_yaml
 
 _AMOUNTS = {"mole fraction": 1.0, "mass fraction": 1.0, "mole percent": 0.01}
 _KEYS = {*DIMENSIONS, "composition", "ignition-type", "equivalence-ratio", "rcm-data"}
@@ -68,12 +67,7 @@ def _case(where: str, own: dict[str, Any], common: dict[str, Any], folder: Path)
 
 
 def read_chemked(path: Path, text: str) -> list[Case]:
-    try:
-        document = YAML(typ="safe", pure=True).load(text)
-    except (YAMLError, ValueError) as error:
-        mark, cause = getattr(error, "problem_mark", None), getattr(error, "problem", error)
-        line = f", line {mark.line + 1}" if mark else ""
-        raise InputError(f"{path}{line}: not valid YAML ({cause}). Correct it there.") from None
+    document = load_yaml(path, text)
     points = document.get("datapoints") if isinstance(document, dict) else None
     if not isinstance(points, list) or not points:
         raise InputError(f"{path}: it has no datapoints. Name a ChemKED ignition-delay file.")
@@ -88,6 +82,6 @@ def read_chemked(path: Path, text: str) -> list[Case]:
             raise InputError(f"{where}: {error} is missing. Add it.") from None
         except ValueError as error:
             raise InputError(f"{where}: {error}") from None
-        except (TypeError, AttributeError, IndexError):
+        except (TypeError, AttributeError, IndexError, OverflowError):
             raise InputError(f"{where}: not laid out as ChemKED. Check its indentation.") from None
     return cases

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcoed.errors import InputError, KeyProblem
-from hpcoed.study import units
+from hpcoed.study import bounds, units
 from hpcoed.study.experiments import Experiments
 from hpcoed.study.readers.cases import Case
 from hpcoed.study.readers.spreadsheet import read_sheet
-from hpcoed.study.readers.text import read_text
+from hpcoed.study.readers.text import read_text, require_size
 from hpcoed.study.schema import IgnitionModel
 from hpcoed.study.steps.base import Step
 from hpcoed.study.steps.evaluate import Evaluate
@@ -27,12 +27,20 @@ class Format(NamedTuple):
 
     suffixes: tuple[str, ...]
     sign: str  # a pattern that gives it away under another name
+    most_bytes: int
     reader: str  # "module:function", from a path and its text to a list of cases
 
 
 FORMATS = [
-    Format((".xml",), r"\A\s*<\?xml", "hpcoed.study.readers.respecth:read_respecth"),
-    Format((".yaml", ".yml"), r"^datapoints:", "hpcoed.study.readers.chemked:read_chemked"),
+    Format(
+        (".xml",), r"\A\s*<\?xml", bounds.XML_BYTES, "hpcoed.study.readers.respecth:read_respecth"
+    ),
+    Format(
+        (".yaml", ".yml"),
+        r"^datapoints:",
+        bounds.YAML_BYTES,
+        "hpcoed.study.readers.chemked:read_chemked",
+    ),
 ]
 _SIGN_WITHIN = 10_000  # characters
 
@@ -120,9 +128,11 @@ def _from_sheet(study: StudyFile, step: Step, path: Path, text: str) -> Data:
 
 
 def _read_file(study: StudyFile, step: Step, path: Path) -> Data:
-    text = read_text(path)
-    for suffixes, sign, reader in FORMATS:
+    named = (kind.most_bytes for kind in FORMATS if path.suffix.lower() in kind.suffixes)
+    text = read_text(path, next(named, bounds.TEXT_BYTES))
+    for suffixes, sign, most_bytes, reader in FORMATS:
         if path.suffix.lower() in suffixes or re.search(sign, text[:_SIGN_WITHIN], re.M):
+            require_size(path, len(text), most_bytes)
             return _from_cases(study, step, path, pkgutil.resolve_name(reader)(path, text))
     return _from_sheet(study, step, path, text)
 

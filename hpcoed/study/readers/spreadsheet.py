@@ -17,14 +17,15 @@ from typing import Any
 import numpy as np
 
 from hpcoed.errors import InputError
-from hpcoed.study import units
+from hpcoed.study import bounds, units
 
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 200  # lines
+_HEADER_WITHIN_CHARACTERS, _MOST_COLUMNS = 2_000_000, 20_000
 _MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "–", "—"}
 _UNIT_IN_HEADER = re.compile(r"(.+?)\s*(?:\[(.*)\]|\((.*)\)|(?:/|,|\sin\s)\s*(.+))")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
-_NUMERIC = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
+_NUMERIC = re.compile(r"[-+]?[\d.,]++([eE][-+]?\d++)?")
 _THOUSANDS = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 
 
@@ -39,18 +40,34 @@ def _folded(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip(" #'\"").casefold())
 
 
-def _heading(cell: str, names: Collection[str]) -> tuple[str, str] | None:
-    """The name that a heading stands for, and the unit that it gives."""
-    readings = [(cell.strip(), "")]
-    if match := _UNIT_IN_HEADER.fullmatch(cell.strip()):
-        readings.append((match[1], (match[2] or match[3] or match[4] or "").strip()))
-    for written, unit in readings:
-        alike = (
-            [written] if written in names else [n for n in names if _folded(n) == _folded(written)]
-        )
-        if len(alike) == 1:
-            return alike[0], unit
-    return None
+class _Names:
+    """The study's names with their units, to be found however a heading writes them."""
+
+    def __init__(self, known: Mapping[str, str]) -> None:
+        self.units, self._by_folded = known, collections.defaultdict(list)
+        for name in known:
+            self._by_folded[_folded(name)].append(name)
+        self._numeric = any(map(_NUMERIC.fullmatch, self._by_folded))
+
+    def heading(self, cell: str) -> tuple[str, str] | None:
+        """The name that a heading stands for, and the unit that it gives."""
+        if cell in self.units:
+            return cell, ""
+        if not self._numeric and _NUMERIC.fullmatch(cell):
+            return None
+        readings = [(cell, "")]
+        # A long name may have a unit too, but no unit is long.
+        start = max(len(cell) - bounds.WORD, 0)
+        if match := _UNIT_IN_HEADER.fullmatch(cell, start):
+            unit = (match[2] or match[3] or match[4] or "").strip()
+            readings.append((cell[:start] + match[1], unit))
+        for written, unit in readings:
+            alike = (
+                [written] if written in self.units else self._by_folded.get(_folded(written), [])
+            )
+            if len(alike) == 1:
+                return alike[0], unit
+        return None
 
 
 def _rows(stream: io.StringIO, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -69,15 +86,15 @@ def _credit(name: str, unit: str, known: Mapping[str, str]) -> float:
     return 1.0
 
 
-def _find_header(text: str, names: Mapping[str, str]) -> tuple[str, int, list[str]]:
+def _find_header(text: str, names: _Names) -> tuple[str, int, list[str]]:
     """The delimiter, line and cells of the row that names the most columns."""
-    head = "".join(itertools.islice(io.StringIO(text[:1_000_000]), _HEADER_WITHIN))
+    head = "".join(itertools.islice(io.StringIO(text[:_HEADER_WITHIN_CHARACTERS]), _HEADER_WITHIN))
     best, found = 0.0, (",", 1, head.split("\n")[0].split(","))
     for delimiter in _DELIMITERS:
         with contextlib.suppress(csv.Error):
             for line, cells in _rows(io.StringIO(head), delimiter):
-                matched = dict(h for cell in cells if (h := _heading(cell, names)))
-                score = sum(_credit(*heading, names) for heading in matched.items())
+                matched = dict(h for cell in cells[:_MOST_COLUMNS] if (h := names.heading(cell)))
+                score = sum(_credit(*heading, names.units) for heading in matched.items())
                 # Prose splits on spaces too, so there every word must be a name.
                 score -= 0.5 * (delimiter == " ") + 1e-3 * min(len(cells), 50)
                 if score > best and (delimiter != " " or len(matched) == len(cells)):
@@ -100,6 +117,8 @@ def _decimal_mark(cells: list[str], delimiter: str) -> str | None:
 
 
 def _number(cell: str, decimal: str | None) -> float:
+    if len(cell) > bounds.WORD:
+        raise ValueError(f"'{cell:.20}...' is too long for a number. Correct it")
     text = cell.lower().replace("−", "-").replace("d", "e").lstrip("'")
     if cell.lower() in _MISSING:
         return math.nan
@@ -170,9 +189,14 @@ def read_sheet(
     path: Path, text: str, known: Mapping[str, str], wanted: list[str], required: Collection[str]
 ) -> Sheet:
     """`known` gives the unit of every name in the study. `required` columns must be full."""
-    delimiter, first, header = _find_header(text, known)
-    named = {k: found for k, cell in enumerate(header) if (found := _heading(cell, known))}
-    headings = {k: heading for k, heading in named.items() if heading[0] in wanted}
+    studys = _Names(known)
+    delimiter, first, header = _find_header(text, studys)
+    if len(header) > _MOST_COLUMNS:
+        cause = f"it has over {_MOST_COLUMNS:,} columns. Give a row to each point."
+        raise InputError(f"{path}, line {first}: {cause}")
+    asked = set(wanted)
+    named = {k: found for k, cell in enumerate(header) if (found := studys.heading(cell))}
+    headings = {k: heading for k, heading in named.items() if heading[0] in asked}
     names = [name for name, _ in headings.values()]
     ignored = [cell for k, cell in enumerate(header) if cell and k not in named]
     where = f"{path}, line {first}"
@@ -181,7 +205,7 @@ def read_sheet(
     counts = collections.Counter(names)
     for name in required:
         if name not in counts:
-            hint = f"Name one '{name}'; the unused headings are {ignored[:12]}."
+            hint = f"Name one '{name}'; the unused headings are {ignored[:12]!r:.400}."
             fix = hint if ignored else "Add it."
             raise InputError(f"{where}: there is no column for '{name}'. {fix}")
     for name, count in counts.items():

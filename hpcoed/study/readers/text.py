@@ -1,10 +1,12 @@
 """The one place where users' files become text."""
 
 import codecs
+import os
 import re
 from pathlib import Path
 
 from hpcoed.errors import InputError, suggest
+from hpcoed.study import bounds
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,10 +32,25 @@ def _encoding(raw: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: Path) -> str:
+def require_size(path: Path, size: int, most_bytes: int) -> None:
+    if size > most_bytes:
+        cause = f"it is over {most_bytes // bounds.MEGABYTE} MB, the limit for its kind"
+        raise InputError(f"{path}: {cause}. Check that it is the right file, or split it.")
+
+
+def _read_bytes(path: Path, most_bytes: int) -> bytes:
+    with open(path, "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        require_size(path, size, most_bytes)
+        raw = file.read(size + 1 if size else most_bytes + 1)  # a pipe or a device has no size
+    require_size(path, len(raw), most_bytes)
+    return raw
+
+
+def read_text(path: Path, most_bytes: int = bounds.TEXT_BYTES) -> str:
     """In any common encoding, with plain line ends and without invisible marks."""
     try:
-        raw = path.read_bytes()
+        raw = _read_bytes(path, most_bytes)
     except FileNotFoundError:
         near = [other.name for other in path.parent.glob(f"*{path.suffix}")]
         hint = suggest(path.name, near) if near else "Check the path."

@@ -1,6 +1,6 @@
 """What every step has."""
 
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field
 
@@ -8,6 +8,7 @@ from hpcoed.study.schema import Count, Number, Section
 
 if TYPE_CHECKING:
     from hpcoed.study.steps.checker import Checker
+    from hpcoed.study.study_file import StudyFile
 
 MOST_EXPERIMENTS = 100
 
@@ -43,6 +44,24 @@ class Step(Section):
 
     if TYPE_CHECKING:
         kind: Any
+
+    _thrift: float = 1.0
+
+    @property
+    def thrift(self) -> float:
+        """The share of its usual solves that `max_solves` leaves it."""
+        return self._thrift
+
+    def economised(self, thrift: float, study: "StudyFile") -> Self:
+        """A copy with smaller sizes, which spends about this share of the solves."""
+        step = self.model_copy(deep=True)
+        step._thrift = thrift
+        if thrift < 1:
+            step._shrink(study)
+        return step
+
+    def _shrink(self, study: "StudyFile") -> None:
+        """Lower the keys that cost solves of the full model, by `thrift`."""
 
     @property
     def key(self) -> str:

@@ -10,6 +10,7 @@ from hpcoed.study.schema import Count, NoiseModel, Positive, Section
 from hpcoed.study.steps.base import Design, NamedDesign, Names, Step
 from hpcoed.study.steps.checker import Checker
 
+_FEWEST_EVALUATIONS = 100
 _EVALUATIONS = {"surrogate": 10**8, "quick": 10**8, "solver": 10**6, "slow": 10**5}
 
 
@@ -19,11 +20,17 @@ class NestedEstimator(Section):
     n_in: Annotated[Count, Field(ge=2, le=10**7)] = 10_000
     reuse: bool = False
 
+    def shrink(self, share: float) -> None:
+        self.n_out, self.n_in = (max(int(n * share), 2) for n in (self.n_out, self.n_in))
+
 
 class AutoEstimator(Section):
     method: Literal["auto"]
     tolerance: Positive = 0.01
-    max_evaluations: Annotated[Count, Field(ge=100, le=10**12)] | None = None
+    max_evaluations: Annotated[Count, Field(ge=_FEWEST_EVALUATIONS, le=10**12)] | None = None
+
+    def shrink(self, share: float) -> None:
+        self.max_evaluations = max(int((self.max_evaluations or 0) * share), _FEWEST_EVALUATIONS)
 
 
 def default_estimator() -> AutoEstimator:
@@ -57,6 +64,10 @@ class GainStep(Step):
         if not self.predict:
             return []
         return [NamedDesign("predict.at", self.predict.at, self.predict.using)]
+
+    def solves_to_score(self, using: str) -> bool:
+        """Does an estimate on this source call the full model?"""
+        return using == "model" or bool(self.predict and self.predict.using == "model")
 
     def check(self, checker: Checker) -> None:
         study = checker.study

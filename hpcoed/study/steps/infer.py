@@ -1,6 +1,6 @@
 """The keys of an `infer` step."""
 
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -8,8 +8,12 @@ from hpcoed.study.schema import Count, Number, Section
 from hpcoed.study.steps.base import Design, Files, NamedDesign, Step, as_list
 from hpcoed.study.steps.checker import Checker
 
+if TYPE_CHECKING:
+    from hpcoed.study.study_file import StudyFile
+
 _SAMPLES = {"surrogate": 50_000, "quick": 10_000, "solver": 4_000, "slow": 2_000}
 _BURN_IN_FOR_EACH_PARAMETER = 250
+_FEWEST_SAMPLES = 10
 _MOST_NUMBERS = 10**8
 
 
@@ -23,7 +27,7 @@ class Infer(Step):
     data: Files | None = None
     synthetic: Synthetic | None = None
     chains: Annotated[Count, Field(ge=1, le=10**4)] = 4
-    samples: Annotated[Count, Field(ge=10, le=10**7)] | None = None
+    samples: Annotated[Count, Field(ge=_FEWEST_SAMPLES, le=10**7)] | None = None
     burn_in: Annotated[Count, Field(ge=0, le=10**7)] | None = None
 
     @model_validator(mode="after")
@@ -54,3 +58,8 @@ class Infer(Step):
         if self.chains * self.samples * len(parameters) > _MOST_NUMBERS:
             cause = f"the chains would hold over {_MOST_NUMBERS:,} numbers"
             raise checker.refuse("samples", f"{cause}. Lower samples or chains.")
+
+    def _shrink(self, study: "StudyFile") -> None:
+        if self.using == "model":
+            self.samples = max(int((self.samples or 0) * self.thrift), _FEWEST_SAMPLES)
+            self.burn_in = int((self.burn_in or 0) * self.thrift)

@@ -1,6 +1,7 @@
 """The keys of an `optimize` step."""
 
-from typing import Annotated, Literal
+import math
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
@@ -10,6 +11,9 @@ from hpcoed.study.schema import Count, NotNegative, Positive
 from hpcoed.study.steps.base import ExperimentCount
 from hpcoed.study.steps.checker import Checker
 from hpcoed.study.steps.gain import Estimator, GainStep, NestedEstimator, default_estimator
+
+if TYPE_CHECKING:
+    from hpcoed.study.study_file import StudyFile
 
 _PAPERS_BUDGET = 10_000  # outer samples for each member
 
@@ -73,3 +77,14 @@ class Optimize(GainStep):
         if self.budget < least:
             cause = f"it pays for no step. Give at least {least}, or lower n_out."
             raise checker.refuse("budget", cause)
+
+    def _shrink(self, study: "StudyFile") -> None:
+        """Half of the saving is in the number of members, and half in what each spends."""
+        searching, scoring = self.using == "model", self.solves_to_score(self.scored_using)
+        half = math.sqrt(self.thrift)
+        if searching or scoring:
+            self.members, self.rescore_history = math.ceil(self.members * half), 0
+        if searching and isinstance(self.estimator, NestedEstimator):
+            self.estimator.shrink(half)
+        if scoring:
+            self.rescore.shrink(half)

@@ -1,7 +1,7 @@
 """The keys of a `scan` step."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -9,6 +9,9 @@ from hpcoed.study.schema import Count
 from hpcoed.study.steps.base import Design, ExperimentCount, NamedDesign
 from hpcoed.study.steps.checker import Checker
 from hpcoed.study.steps.gain import Estimator, GainStep, default_estimator
+
+if TYPE_CHECKING:
+    from hpcoed.study.study_file import StudyFile
 
 _MOST_DESIGNS = 100_000
 
@@ -46,3 +49,7 @@ class Scan(GainStep):
         if math.comb(settings + self.experiments - 1, self.experiments) > _MOST_DESIGNS:
             cause = f"this gives over {_MOST_DESIGNS:,} designs. Coarsen it, or optimize."
             raise checker.refuse("grid", cause)
+
+    def _shrink(self, study: "StudyFile") -> None:
+        if self.solves_to_score(self.using):
+            self.estimator.shrink(self.thrift)

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import PurePath
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -10,9 +10,13 @@ from hpcoed.study.schema import Count, NotNegative
 from hpcoed.study.steps.base import Design, NamedDesign, Names, Step
 from hpcoed.study.steps.checker import Checker
 
+if TYPE_CHECKING:
+    from hpcoed.study.study_file import StudyFile
+
 _DEFAULT_ORDER = 6
 _EVALUATIONS, _FEWER_EVALUATIONS = 10_000, 1000
 _FEWEST_VALIDATING, _MOST_VALIDATING = 20, 1000
+_LEAST_VALIDATION = 4  # under max_solves
 _MOST_TERMS = 10**6
 
 
@@ -59,3 +63,8 @@ class Surrogate(Step):
         inputs = len(study.parameters) + (0 if self.at else len(study.design))
         if self.order and math.comb(inputs + self.order, inputs) > _MOST_TERMS:
             raise checker.refuse("order", "this gives over a million terms. Lower it.")
+
+    def _shrink(self, study: "StudyFile") -> None:
+        if self.using == "model":
+            self.max_evaluations = max(int((self.max_evaluations or 0) * self.thrift), 1)
+            self.validation = max(int((self.validation or 0) * self.thrift), _LEAST_VALIDATION)

@@ -8,7 +8,7 @@ import cantera
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from hpcoed.models.base import PointFailed
+from hpcoed.models.answers import PointFailed
 from hpcoed.models.kinetics.features import FIT_POINTS, LEAST_RISE, SETTLED, read_feature
 from hpcoed.models.kinetics.mechanism.loading import Mechanism
 from hpcoed.models.kinetics.reactors import RateChange, Reactors

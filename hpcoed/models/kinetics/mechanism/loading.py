@@ -15,6 +15,7 @@ import cantera
 
 from hpcoed.errors import InputError, KeyProblem, suggest
 from hpcoed.study.readers.text import read_text
+from hpcoed.study.readers.yaml_text import require_bounded
 from hpcoed.study.schema import IgnitionModel
 
 _SHIPPED = Path(__file__).parent / "shipped"
@@ -123,6 +124,8 @@ def load_mechanism(spec: IgnitionModel, folder: Path) -> Mechanism:
             notes += remarks
         elif spec.thermo:
             raise KeyProblem("model.thermo", "a YAML mechanism holds its own. Remove this key.")
+        else:
+            require_bounded(path, text)
         try:
             cantera.add_directory(str(path.parent.absolute()))  # for files that it refers to
             gas = cantera.Solution(yaml=text, name=spec.phase or "", transport_model=None)

@@ -1,0 +1,1 @@
+"""A model that is a Python function. It runs in a process of its own, `child.py`."""
