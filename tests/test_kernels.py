@@ -150,10 +150,12 @@ def test_the_compiled_chain_is_the_python_chain(columns):
     assert (len(atlas.origin) > 1) == (columns == 2)
     density = dram.log_posterior(space, likelihood)
     state = dram.start(atlas, 0, density, rng)
-    compiled, plain = (
-        dram.advance(state, atlas, target, np.random.default_rng(3), 300, 150)[1]
-        for target in (polynomial_density(space, likelihood), density)
+    targets = (polynomial_density(space, likelihood), False), (density, False), (density, True)
+    compiled, plain, paired = (
+        dram.advance(state, atlas, target, np.random.default_rng(3), 300, 150, both_tries)[1]
+        for target, both_tries in targets
     )
+    assert_allclose(paired, plain, atol=1e-9)
     assert len(np.unique(plain, axis=0)) > 50
     assert_allclose(compiled, plain, atol=1e-9)
 
@@ -164,7 +166,7 @@ def test_the_compiled_chain_is_the_python_chain(columns):
         return normal.logpdf(likelihood.data) - xi[1] ** 2 / 2
 
     a, b = plain[0], plain[-1]
-    assert density(a) - density(b) == pytest.approx(by_scipy(a) - by_scipy(b))
+    assert density(a[None])[0] - density(b[None])[0] == pytest.approx(by_scipy(a) - by_scipy(b))
 
 
 def test_scrambled_points_stay_stratified_and_are_uniform():

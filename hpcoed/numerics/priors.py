@@ -3,6 +3,7 @@
 Each ξ is uniform on [−1, 1] or a standard normal, so parameters of any size look alike.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -52,6 +53,11 @@ class Space:
         self.normal = np.array([axis.normal for axis in axes], float)
         self.precision = 3 - 2 * self.normal  # of the Gaussian that resembles each axis
 
+    @functools.cached_property
+    def log_mass(self) -> float:
+        """What normalises the density of all the axes."""
+        return sum(axis.log_mass for axis in self.axes)
+
     def extended(self, count: int) -> "Space":
         """With `count` more uniform coordinates."""
         return Space([*self.axes, *[Axis()] * count])
@@ -75,8 +81,7 @@ class Space:
     def log_density(self, xi: Array) -> Array:
         """ln p(ξ): (..., coordinates) to (...); −∞ outside the prior."""
         inside = np.all((xi >= self.low) & (xi <= self.high), axis=-1)
-        log_mass = sum(axis.log_mass for axis in self.axes)
-        return np.where(inside, -0.5 * (xi * xi) @ self.normal - log_mass, -np.inf)
+        return np.where(inside, -0.5 * (xi * xi) @ self.normal - self.log_mass, -np.inf)
 
 
 class Coordinates:

@@ -35,6 +35,7 @@ class Portions(NamedTuple):
 
 
 _USUAL, _MOST = (1.72, 4), (2, 15)  # tries in a step, and iterations of a climb
+_FEW_COLUMNS = 1000  # up to which a call costs more than its points
 _PORTIONS = {
     "surrogate": Portions(20_000, 4, 32),
     "quick": Portions(200, 4, 32),
@@ -48,6 +49,14 @@ class Target:
     space: Space
     likelihood: Likelihood
     solver: Solver
+
+    @property
+    def both_tries(self) -> bool:
+        batched = self.solver.model.batched or not self.solver.needed
+        return batched and len(self.likelihood.data) <= _FEW_COLUMNS
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in self.__dict__.items() if name != "density"}
 
     @functools.cached_property
     def density(self) -> Any:
@@ -81,6 +90,7 @@ def solves_to_sample(plan: Plan, step: Infer) -> int:
         rows += experiments_measured(plan, link) if link.using == "model" else 0
         link = link.prior and study.step(link.prior)  # type: ignore[assignment]
     tries, iterations = _MOST if study.model.max_solves else _USUAL
+    tries = 2 if plan.model.batched else tries
     sizes, steps = portions(study, step, False), (step.samples or 0) + (step.burn_in or 0)
     climbs = 2 * sizes.climbing_tasks * sizes.climbs_in_task
     climbing = climbs * iterations * (len(study.parameters) + 1)
@@ -130,7 +140,9 @@ def _segment(
         if state is None:
             density = dram.log_posterior(target.space, target.likelihood)
             state = dram.start(atlas, chain % len(atlas.origin), density, rng)
-        state, samples = dram.advance(state, atlas, target.density, rng, steps, burn_in)
+        state, samples = dram.advance(
+            state, atlas, target.density, rng, steps, burn_in, target.both_tries
+        )
     return {**state._asdict(), "samples": samples, "lost": target.solver.take_lost()}
 
 

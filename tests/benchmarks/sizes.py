@@ -73,7 +73,7 @@ def isolation():
     """The cheapest vectorised model, against the release that called it in the job's process."""
     times = {"release": [], "now": []}
     words = "run", ROOT / "inputs/algebraic.toml", "--set", "figures=false", "--out"
-    for n in range(4):  # the first compiles
+    for n in range(3):  # the first compiles
         for side, launch in (("release", command_of("1db8fac")), ("now", command())):
             begin = time.perf_counter()
             succeeded(finish(start([*launch, *words, f"{side}{n}"])))

@@ -189,7 +189,8 @@ def test_the_job_script_leaves_the_number_of_tasks_to_the_user(slurm):
 def test_runs_typed_into_an_interactive_shell(slurm, tasks):
     study = write_study(shipped("algebraic", step("s", "scan", grid={"d": 2})))
     Path("typed.sh").write_text(
-        f'[ "$SLURM_PROCID" = 0 ] || exit 0\nfor n in 1 2; do {BIN}/hpcoed run {study} --out $n; done'
+        f'[ "$SLURM_PROCID" = 0 ] || exit 0\n'
+        f"for n in 1 2; do {BIN}/hpcoed run {study} --out $n; done"
     )
     shell = ["srun", f"-n{tasks}", "--mpi=pmi2", "--pty", "bash", "typed.sh"]
     slurm("script", "--quiet", "--return", "--command", " ".join(shell), "/dev/null")

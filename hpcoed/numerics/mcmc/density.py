@@ -64,7 +64,7 @@ def polynomial_density(space: Space, likelihood: Likelihood) -> PolynomialDensit
 
     return PolynomialDensity(
         np.array([space.low, space.high, space.normal]),
-        sum(axis.log_mass for axis in space.axes),
+        space.log_mass,
         expansion.basis.tables,
         in_blocks(coefficients),
         in_blocks(measurements),

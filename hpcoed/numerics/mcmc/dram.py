@@ -30,6 +30,8 @@ _JUMP_EVERY = 4  # steps; the third of each four, so that no step that refits is
 
 STEP, LOG_DENSITY, FIRST_TRY_DENSITY, LOG_SCALE, WEIGHT, ACCEPTED, CHART, TRIAL_CHART = range(8)
 
+Density = Callable[[Array], Array]  # ξ (points, coordinates) to its logarithm (points,)
+
 
 class State(NamedTuple):
     """Adaptation works in a chart's coordinates z, where the Laplace approximation is a unit
@@ -54,14 +56,12 @@ class Draws(NamedTuple):
     samples: Array
 
 
-def start(
-    atlas: Atlas, chart: int, density: Callable[[Array], float], rng: np.random.Generator
-) -> State:
+def start(atlas: Atlas, chart: int, density: Density, rng: np.random.Generator) -> State:
     """A point in this chart, spread twice as widely as the posterior."""
     size = atlas.origin.shape[1]
     for spread in _START_SPREADS:
         position = spread * rng.standard_normal(size)
-        height = density(atlas.origin[chart] + atlas.frame[chart] @ position)
+        height = density((atlas.origin[chart] + atlas.frame[chart] @ position)[None])[0]
         if height > atlas.log_height[chart] - _START_WITHIN * size:
             break
     weight, numbers = _FIRST_WEIGHT * size, np.zeros(TRIAL_CHART + 1)
@@ -70,14 +70,17 @@ def start(
     return State(numbers, position, np.zeros(size), weight * np.eye(size), np.eye(size))
 
 
-def log_posterior(space: Space, likelihood: Likelihood) -> Callable[[Array], float]:
-    """ln p(ξ | y) up to a constant, as a function of one ξ (coordinates,)."""
+def log_posterior(space: Space, likelihood: Likelihood) -> Density:
+    """ln p(ξ | y) up to a constant. The model is not asked outside the prior."""
 
-    def density(xi: Array) -> float:
-        prior = float(space.log_density(xi))
-        if prior == -math.inf:
-            return prior
-        return prior + float(log_likelihood(*likelihood.misfit(xi[None]))[0])
+    def density(xi: Array) -> Array:
+        heights = space.log_density(xi)
+        inside = heights > -math.inf
+        if inside.all():
+            return heights + log_likelihood(*likelihood.misfit(xi))
+        if inside.any():
+            heights[inside] += log_likelihood(*likelihood.misfit(xi[inside]))
+        return heights
 
     return density
 
@@ -223,13 +226,22 @@ def run_compiled_chain(
 
 
 @kernel
-def step_chain(parts: Any, turn: int, density: float) -> int:
-    """Judge try number `turn` (two to a step; −1 before the first), and propose the next."""
+def step_chain(parts: Any, turn: int, density: float, second: Array) -> int:
+    """Judge try number `turn` (two to a step; −1 before the first), and propose the next.
+
+    With a first try comes in `second` the one that would follow it, or NaN after a jump.
+    """
     state, atlas, draws = State(*parts[0]), Atlas(*parts[1]), Draws(*parts[2])
     if turn >= 0 and _judge(state, atlas, draws, turn // 2, turn % 2, density):
         turn |= 1
     turn += 1
     if turn < 2 * len(draws.samples):
+        if turn % 2 == 0:
+            second[0] = math.nan
+            if not _is_jump(state, atlas):
+                _propose(state, atlas, draws, turn // 2, 1)
+                for k in range(len(second)):
+                    second[k] = draws.point[k]
         _propose(state, atlas, draws, turn // 2, turn % 2)
     return turn
 
@@ -237,22 +249,25 @@ def step_chain(parts: Any, turn: int, density: float) -> int:
 def advance(
     state: State,
     atlas: Atlas,
-    density: PolynomialDensity | Callable[[Array], float],
+    density: PolynomialDensity | Density,
     rng: np.random.Generator,
     steps: int,
     burn_in: int,
+    both_tries: bool = False,
 ) -> tuple[State, Array]:
     """The state after `steps` more steps, and their ξ (steps, coordinates).
 
-    Adaptation ends with the burn-in.
+    Adaptation ends with the burn-in. `both_tries` asks for the two tries of a step in one call,
+    which is quicker where a call costs more than a point does. The chain is the same.
     """
     state, size = State(*(part.copy() for part in state)), len(state.position)
+    tries = np.empty((2, size))
     draws = Draws(
         burn_in,
         rng.standard_normal((steps, 2, size)),
         -rng.standard_exponential((steps, 3)),
         np.empty(size),
-        np.empty(size),
+        tries[0],
         np.empty(len(atlas.origin)),
         np.empty((steps, size)),
     )
@@ -261,7 +276,11 @@ def advance(
     else:
         # Numba takes plain tuples far more quickly.
         parts = tuple(state), tuple(atlas), tuple(draws)
-        turn = step_chain(parts, -1, 0.0)
+        turn = step_chain(parts, -1, 0.0, tries[1])
         while turn < 2 * steps:
-            turn = step_chain(parts, turn, density(draws.point))
+            together = both_tries and turn % 2 == 0 and not math.isnan(tries[1, 0])
+            for height in density(tries if together else tries[:1]).tolist():
+                turn = step_chain(parts, turn, height, tries[1])
+                if turn % 2 == 0:  # the step is over
+                    break
     return state, draws.samples
