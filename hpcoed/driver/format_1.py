@@ -3,6 +3,7 @@
 from typing import Any
 
 from hpcoed.models import fingerprints
+from hpcoed.parallel import usage
 from hpcoed.problem import solves
 from hpcoed.problem.plan import Plan, digest, picked
 from hpcoed.problem.tally import Tally
@@ -10,7 +11,6 @@ from hpcoed.storage.checkpoint import Checkpoint
 from hpcoed.storage.records import decode, encode
 
 _INCIDENTAL = {"on_failure", "retries", "timeout", "keep_solves", "files", "mechanism", "thermo"}
-_NEWER = {"max_solves"}
 
 
 def _model_digest(plan: Plan) -> str:
@@ -18,7 +18,7 @@ def _model_digest(plan: Plan) -> str:
     listed = fingerprints.in_format_1(model.folder / name for name in study.model.files)
     return digest(
         [
-            study.model.model_dump(exclude=_INCIDENTAL | _NEWER),
+            study.model.digested(exclude=_INCIDENTAL | {"max_solves"}),
             model.content_in_format_1() + listed,
             picked(study.parameters, "reaction", "quantity", "limit", "unit"),
             picked(study.design, "quantity", "unit"),
@@ -28,12 +28,17 @@ def _model_digest(plan: Plan) -> str:
 
 
 def migrate(
-    plan: Plan, version: str, checkpoint: Checkpoint, tally: Tally, stored_inputs: dict[str, Any]
+    plan: Plan,
+    models: dict[str, str],
+    version: str,
+    checkpoint: Checkpoint,
+    tally: Tally,
+    stored_inputs: dict[str, Any],
 ) -> None:
     """Give today's keys to what that format stored for this same study, and to `stored_inputs`."""
     model, earlier = plan.model, _model_digest(plan)
     old_solves, renamed = f"{solves.PREFIX}{earlier}/", {}
-    then, now = plan.inputs(earlier), plan.inputs(plan.model_digest(version))
+    then, now = plan.inputs({**models, usage.FULL: earlier}), plan.inputs(models)
     for step in now:
         if stored_inputs.get(step) == then[step]:
             stored_inputs[step] = now[step]

@@ -13,22 +13,22 @@ from typing import Any
 
 import hpcoed
 from hpcoed.driver import format_1
+from hpcoed.driver.accounts import TRIAL, Account
 from hpcoed.driver.folder import Folder
 from hpcoed.driver.progress import Progress, logging_to
 from hpcoed.errors import HpcoedError, RunError, Stopped, unexpected
 from hpcoed.parallel import usage
 from hpcoed.parallel.pool import Pool
 from hpcoed.parallel.tasks import Task
-from hpcoed.problem import shares, solves, vectorised, versions
+from hpcoed.problem import shares, solves, versions
 from hpcoed.problem.context import Context
 from hpcoed.problem.plan import Plan, digest
 from hpcoed.problem.scoring import NO_NOISE
-from hpcoed.problem.tally import Tally
 from hpcoed.report import page, words
 from hpcoed.storage.checkpoint import Checkpoint
 from hpcoed.storage.lock import OWNER, locked
 from hpcoed.storage.outputs import StepResult
-from hpcoed.storage.ownership import LOG, TALLY, require_free
+from hpcoed.storage.ownership import LOG, require_free
 from hpcoed.storage.records import decode, encode
 from hpcoed.study.kinds import module_of
 from hpcoed.study.steps.base import Step
@@ -36,11 +36,10 @@ from hpcoed.study.steps.base import Step
 log = logging.getLogger("hpcoed")
 
 _BETWEEN_RESULTS = 50  # times as long as writing results.h5 took
-_TRIAL = "vectorised/"
 _LIBRARIES = ("numpy", "scipy", "numba", "cantera", "h5py", "mpi4py")
 
 
-def _describe_run(plan: Plan, pool: Pool, version: str) -> dict[str, Any]:
+def _describe_run(plan: Plan, pool: Pool, models: dict[str, str]) -> dict[str, Any]:
     own = {"hpcoed": hpcoed.__version__, "python": platform.python_version()}
     return {
         "study": plan.study.label,
@@ -51,7 +50,7 @@ def _describe_run(plan: Plan, pool: Pool, version: str) -> dict[str, Any]:
         "seconds": {},
         "idle": {},
         "solves": 0,
-        "inputs": plan.inputs(plan.model_digest(version)),
+        "inputs": plan.inputs(models),
     }
 
 
@@ -60,35 +59,19 @@ class Master:
         self.plan, self.pool, self.progress = plan, pool, Progress(path)
         self.folder = Folder(path, plan.study.model_dump(exclude_none=True), {})
         pool.checkpoint, pool.tick = Checkpoint(path / "checkpoint"), self.progress.tick
-        self.version, spec = versions.Version(plan.model, pool.checkpoint), plan.study.model
-        name = self.version.name
-        self.tally, pool.audit = (
-            Tally(path / TALLY, name, spec.max_solves, shares.spare(plan)),
-            self._audit,
-        )
-        self.solves = solves.Solves(pool, plan.model, name, self.tally, bool(spec.keep_solves))
-        self.run = self.folder.run = _describe_run(plan, pool, name)
+        self.accounts = {role: Account(each, pool, path) for role, each in plan.by_role.items()}
+        self.models = {role: account.digest for role, account in self.accounts.items()}
+        self.full, pool.audit = self.accounts[usage.FULL], self._audit
+        self.solves, self.tally = self.full.solves, self.full.tally
+        self.run = self.folder.run = _describe_run(plan, pool, self.models)
         self.digests = {step: digest(parts) for step, parts in self.run["inputs"].items()}
         self._spent: dict[str, int] = {}  # by each finished step, of its share of max_solves
         self._results_due = 0.0
 
-    def _audit(self, used: usage.Usage) -> None:
-        self.tally.add(used)
+    def _audit(self, used: usage.ByRole) -> None:
+        for role, each in used.items():
+            self.accounts[role].enter(each)
         self.run["solves"] = self.tally.paid
-        for file, fingerprint in used.code:
-            self.version.ran(file, fingerprint)
-
-    def _try_vectorised(self) -> None:
-        if points := vectorised.trial_points(self.plan):
-            model = self.plan.model
-            key = f"{_TRIAL}{self.plan.model_digest(self.version.name)}"
-            if key not in self.pool.checkpoint.payloads:
-                self.tally.begin(vectorised.trial_cost(self.plan))
-            (record,) = self.pool.map(
-                [Task(key, vectorised.try_together_and_alone, model, (points,))]
-            )
-            vectorised.judge(self.plan, record)
-            self.solves.seconds_for_call = record["seconds"]
 
     def _forget_spent_tasks(self) -> None:
         """Solves stay for good. A step's other tasks stay until its result does."""
@@ -98,14 +81,14 @@ class Master:
         prefixes = (
             solves.PREFIX,
             versions.PREFIX,
-            _TRIAL,
+            TRIAL,
             *(f"task/{step}/" for step in unfinished),
         )
         checkpoint.keep_only(lambda key: key in results or key.startswith(prefixes))
 
     def _restore(self) -> None:
         stored = self.pool.checkpoint, self.tally, self.folder.earlier_inputs
-        format_1.migrate(self.plan, self.version.name, *stored)
+        format_1.migrate(self.plan, self.models, self.full.version.name, *stored)
         self.run["solves"] = self.tally.paid
         self.folder.set_aside()
         self._forget_spent_tasks()
@@ -137,11 +120,13 @@ class Master:
         pool, name = self.pool, step.name
         write_table = functools.partial(self.folder.write_table, name)
         start, busy = time.monotonic(), pool.busy_seconds
-        self.solves.begin_step()
+        books = {role: account.solves for role, account in self.accounts.items()}
+        for each in books.values():
+            each.begin_step()
         self.progress.begin(name)
         prefix, results = f"task/{self.digests[name]}/", self.folder.results
         context = Context(
-            self.plan, step, prefix, pool, self.solves, results, write_table, self.progress.expect
+            self.plan, step, prefix, pool, books, results, write_table, self.progress.expect
         )
         try:
             pool.attend()
@@ -224,7 +209,8 @@ class Master:
         try:
             self._restore()
             if len(self.folder.results) < len(self.digests):
-                self._try_vectorised()
+                for account in self.accounts.values():
+                    account.try_vectorised()
             for step in self.plan.study.steps:
                 if step.name not in self.folder.results:
                     self._run_step(step)

@@ -58,6 +58,7 @@ class Model:
     batched = False  # does one call take many points, so that they fail together?
 
     def __init__(self, study: StudyFile, folder: Path, programs: Iterable[Path] = ()) -> None:
+        self.role = study.role
         self.inputs = [*study.parameters, *study.design]
         self.outputs = list(study.observables)
         self.retries, self.skip = study.model.retries, study.model.on_failure == "skip"
@@ -114,7 +115,7 @@ class Model:
                 self.watched.touched()
             raise
         finally:
-            usage.note(len(points), time.perf_counter() - start)
+            usage.note(self.role, len(points), time.perf_counter() - start)
         if watching and self.watched.touched():  # it may have been changed, and changed back
             solved.values[:] = np.nan
             solved.failures.update(dict.fromkeys(range(len(points)), "its files were being saved"))

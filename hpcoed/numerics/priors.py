@@ -13,6 +13,8 @@ from scipy.special import ndtr, ndtri
 
 from hpcoed.numerics import Array
 
+REACH = 7.5  # standard deviations, beyond which a normal prior has a mass of 1e-13
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -43,13 +45,15 @@ class Axis:
 
 
 class Space:
-    """Independent standard coordinates."""
+    """Independent standard coordinates, with tails that end `reach` standard deviations out."""
 
-    def __init__(self, axes: Sequence[Axis]) -> None:
-        self.axes = tuple(axes)
+    def __init__(self, axes: Sequence[Axis], reach: float = math.inf) -> None:
+        self.axes, self.reach = tuple(axes), reach
         self.size = len(self.axes)
-        self.low = np.array([axis.low for axis in axes], float)
-        self.high = np.array([axis.high for axis in axes], float)
+        low, high = np.array([[axis.low, axis.high] for axis in axes], float).reshape(-1, 2).T
+        self.bounded = bool(np.isfinite(low).any() or np.isfinite(high).any())
+        self.end_of_tail = np.hypot(np.clip(0, low, high), reach)
+        self.low, self.high = np.maximum(low, -self.end_of_tail), np.minimum(high, self.end_of_tail)
         self.normal = np.array([axis.normal for axis in axes], float)
         self.precision = 3 - 2 * self.normal  # of the Gaussian that resembles each axis
 
@@ -60,11 +64,15 @@ class Space:
 
     def extended(self, count: int) -> "Space":
         """With `count` more uniform coordinates."""
-        return Space([*self.axes, *[Axis()] * count])
+        return Space([*self.axes, *[Axis()] * count], self.reach)
+
+    def reaching(self, reach: float = REACH) -> "Space":
+        """Without the tails, where a model must not be asked."""
+        return Space(self.axes, reach)
 
     def part(self, chosen: Array) -> "Space":
         """Only these coordinates."""
-        return Space([self.axes[k] for k in chosen])
+        return Space([self.axes[k] for k in chosen], self.reach)
 
     def quantile(self, u: Array) -> Array:
         """ξ from probabilities, both (..., coordinates)."""

@@ -45,7 +45,7 @@ class Pool:
         self.parallel_hdf5 = bool(comm) and hdf5.is_parallel()
         self.checkpoint_every = 60.0
         self.tick: Callable[[], None] = lambda: None  # called often while waiting
-        self.audit: Callable[[usage.Usage], None] = lambda used: None  # before a result is kept
+        self.audit: Callable[[usage.ByRole], None] = lambda used: None  # before a result is kept
         self._host = hosting.Host(_GUESTS_FOR_EACH_RANK * self.size)
         self.busy_seconds, self.finished = 0.0, 0
         self._mail, self._runner = Mailbox(comm), Runner(0)

@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
     ticket: int
     payload: bytes
     seconds: float
-    used: usage.Usage
+    used: usage.ByRole
     error: HpcoedError | None = None
 
 

@@ -14,7 +14,7 @@ from hpcoed.problem.plan import Plan
 from hpcoed.problem.scoring import Design, Scorer
 from hpcoed.problem.solves import Solver
 from hpcoed.problem.sources import Polynomial, response
-from hpcoed.problem.summaries import Remarks, SurrogateError, warned
+from hpcoed.problem.summaries import Remarks, SurrogateError, cut_from, warned
 from hpcoed.storage.outputs import Table
 from hpcoed.study.experiments import Experiments, Points
 from hpcoed.study.steps.base import Step
@@ -74,7 +74,7 @@ def solves_to_advise(plan: Plan, step: GainStep, using: str, count: int) -> int:
     return checks + each * _linearised_at(study, step, count, size) * (size + 1)
 
 
-def _how_to_improve(context: Context, surrogate: Polynomial) -> str:
+def how_to_improve(context: Context, surrogate: Polynomial) -> str:
     step = context.study.step(surrogate.name)
     converged = max(surrogate.summary.error.values()) <= step.tolerance
     fix = f"Lower {step.key}.tolerance" if converged else f"Raise {step.key}.max_evaluations"
@@ -99,16 +99,17 @@ def surrogate_error(
     remarks = Remarks(lost=solver.take_lost())
     with np.errstate(all="ignore"):
         scaled = np.nan_to_num((predicted - true) / noise.sd(true), nan=_VAST).clip(-_VAST, _VAST)
-    scaled = scaled[~np.isnan(true).any((1, 2))]
+    cut = np.isnan(predicted).any((1, 2)) & (surrogate.cut is not None)
+    scaled = scaled[~np.isnan(true).any((1, 2)) & ~cut]
     if not len(scaled):
         return None, remarks
     ratios = np.sqrt((scaled**2).mean(0)).max(0)
     worst, divergence = int(ratios.argmax()), 0.5 * float((scaled**2).sum((1, 2)).mean())
-    if ratios[worst] > _LARGE_ERROR:
+    if ratios[worst] > _LARGE_ERROR and not getattr(context.step, "verify", False):
         remarks += warned(
             f"At these experiments the error of the surrogate '{using}' in {names[worst]} is "
             f"{ratios[worst]:.2g} times the noise, so this result may be wrong. "
-            + _how_to_improve(context, surrogate)
+            + how_to_improve(context, surrogate)
         )
     over_noise = dict(zip(names, ratios.tolist(), strict=True))
     return SurrogateError(over_noise=over_noise, divergence=divergence), remarks
@@ -145,11 +146,12 @@ def advise(scorer: Scorer, design: Design, eig: float) -> Advice:
     else:
         xi = xi[: _linearised_at(study, step, count, problem.space.size)]
         ratios = linearised_sd_ratios(problem, xi, mixing)
+    cut = cut_from(problem.centres(xi)) if context.plan.model.skip else Remarks()
     names, few = goal.measured_names(design.measured), xi[: checked_points(study, step, count)]
     error, remarks = surrogate_error(context, scorer.using, design.experiments, names, few)
     return Advice(
         dict(zip(variables.parameters, ratios.tolist(), strict=True)),
         error,
         _histories(context, design.experiments, xi[:, :size]),
-        remarks + Remarks(lost=goal.solver.take_lost()),
+        remarks + cut + Remarks(lost=goal.solver.take_lost()),
     )

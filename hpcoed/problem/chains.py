@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,17 +12,17 @@ from hpcoed.errors import RunError
 from hpcoed.numerics import Array
 from hpcoed.numerics.laplace import Modes
 from hpcoed.numerics.mcmc import dram
-from hpcoed.numerics.mcmc.atlas import Atlas, build_atlas, climb
+from hpcoed.numerics.mcmc.atlas import Atlas, build_atlas, climb, seldom_found
 from hpcoed.numerics.mcmc.density import can_compile, polynomial_density
 from hpcoed.numerics.noise.base import Likelihood
-from hpcoed.numerics.priors import Space
+from hpcoed.numerics.priors import REACH, Space
 from hpcoed.numerics.sampling import Key, generator, sobol
 from hpcoed.parallel.pool import Routine
 from hpcoed.problem.context import Context
 from hpcoed.problem.measurements import experiments_measured
 from hpcoed.problem.plan import Plan
 from hpcoed.problem.solves import Solver
-from hpcoed.problem.summaries import Remarks
+from hpcoed.problem.summaries import Remarks, cut_from, warned
 from hpcoed.storage.records import Record
 from hpcoed.study.steps.infer import Infer
 from hpcoed.study.study_file import StudyFile
@@ -35,6 +35,10 @@ class Portions(NamedTuple):
 
 
 _USUAL, _MOST = (1.72, 4), (2, 15)  # tries in a step, and iterations of a climb
+_REACHES, _EDGE = (
+    (REACH, 3 * REACH, 30 * REACH, math.inf),
+    3.5,
+)  # sds of the prior; of the posterior
 _FEW_COLUMNS = 1000  # up to which a call costs more than its points
 _PORTIONS = {
     "surrogate": Portions(20_000, 4, 32),
@@ -124,7 +128,33 @@ def _chart(context: Context, target: Target, sizes: Portions) -> tuple[Atlas, Re
             "The data have zero likelihood wherever a mode was sought. The model may "
             "fail there, or the noise vanish: check the priors, or add absolute noise."
         )
-    return atlas, Remarks(lost=sum(record["lost"] for record in records))
+    remarks = Remarks(lost=sum(record["lost"] for record in records))
+    if target.solver.model.skip:
+        remarks += cut_from(target.likelihood.predict(np.concatenate(starts)))
+        target.solver.take_lost()  # they are counted already
+    if seldom_found(atlas, _joined(records[:count])):
+        remarks += warned(
+            "Only one of the searches for modes found one that matters, so others may have been "
+            "missed. Narrow the priors, or run again with another seed and compare."
+        )
+    return atlas, remarks
+
+
+def _within_reach(
+    context: Context, target: Target, sizes: Portions
+) -> tuple[Target, Atlas, Remarks]:
+    """The priors' tails are cut off, unless the data put the posterior there."""
+    for reach in _REACHES:
+        target = replace(target, space=target.space.reaching(reach))
+        atlas, remarks = _chart(
+            context.again(f"{reach}") if reach > REACH else context, target, sizes
+        )
+        edge = np.abs(atlas.origin[0]) + _EDGE * np.minimum(
+            np.linalg.norm(atlas.frame[0], axis=1), 1
+        )
+        if (edge < target.space.end_of_tail).all():
+            break
+    return target, atlas, remarks
 
 
 def _segment(
@@ -150,7 +180,7 @@ def sample(context: Context, step: Infer, target: Target) -> Chains:
     assert step.samples and step.burn_in is not None
     samples, burn_in, done = step.samples, step.burn_in, 0
     sizes = portions(context.study, step, can_compile(target.space, target.likelihood))
-    atlas, remarks = _chart(context, target, sizes)
+    target, atlas, remarks = _within_reach(context, target, sizes)
     shared, total = (target, atlas), burn_in + samples
 
     def chain(c: int) -> Routine:

@@ -1,7 +1,7 @@
 """What a step is given to work with."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from hpcoed.numerics.sampling import Key
@@ -27,7 +27,7 @@ class Context:
     step: Step
     prefix: str  # of this step's tasks; it changes whenever the step's inputs do
     pool: Pool
-    solves: Solves
+    books: Mapping[str, Solves]  # of each model, by its role
     results: Mapping[str, StepResult]  # of the earlier steps
     write_table: Callable[[str, Table], None]  # as CSV, for a step that is about to fail
     expect: Callable[[str, int, Callable[[], int]], None]  # what, how many, how many done
@@ -35,6 +35,20 @@ class Context:
     @property
     def study(self) -> StudyFile:
         return self.plan.study
+
+    @property
+    def solves(self) -> Solves:
+        return self.books[self.study.role]
+
+    def variant(self, role: str) -> "Context":
+        """With another of the study's models."""
+        return replace(self, plan=self.plan.variants[role], prefix=f"{self.prefix}{role}/")
+
+    def again(self, name: str, mended: Mapping[str, StepResult] | None = None) -> "Context":
+        """For another round of the same tasks, perhaps on mended surrogates."""
+        return replace(
+            self, prefix=f"{self.prefix}{name}/", results={**self.results, **(mended or {})}
+        )
 
     @property
     def variables(self) -> Variables:

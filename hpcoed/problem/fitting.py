@@ -1,19 +1,28 @@
 """What a surrogate is fitted to: the model as a function of ξ, solved on the pool."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hpcoed.errors import InputError
 from hpcoed.numerics import Array
-from hpcoed.numerics.chaos.refinement import Answer, Refined, l2_errors
+from hpcoed.numerics.chaos.patch import Cut
+from hpcoed.numerics.chaos.refinement import Answer, Refined, Settings, l2_errors
+from hpcoed.numerics.chaos.regression import regress
 from hpcoed.numerics.chaos.yardstick import Yardstick
 from hpcoed.numerics.sampling import generator
 from hpcoed.problem.context import Context
+from hpcoed.problem.plan import Plan
+from hpcoed.problem.summaries import Remarks, cut_from
 from hpcoed.storage.outputs import Table
 from hpcoed.study.experiments import Experiments, Points
 from hpcoed.study.steps.surrogate import Surrogate
+
+_FEWEST_POINTS = 3  # of the grid, under max_solves
+_PROBES = 4096
+_MOST_ROWS = 2000  # of a regression
 
 
 class Fitted:
@@ -34,6 +43,7 @@ class Fitted:
         self.logs = [name for name in self.names if context.study.observables[name].fit == "log"]
         self._logarithmic = np.isin(self.names, self.logs)
         self.yardstick = Yardstick(len(self.names), np.tile(self._logarithmic, self.each))
+        self._answers: list[tuple[Array, Answer]] = []
         self._source = None if step.using == "model" else context.polynomial(step.using)
 
     def random_points(self, count: int) -> Array:
@@ -74,7 +84,39 @@ class Fitted:
             self._require_logarithms(points, values)
             return values.reshape(len(xi), -1)
 
+        self._answers.append((xi, answer))
         return answer
+
+    def solved(self) -> tuple[Array, Array]:
+        """Every ξ that the model was asked for, and its outputs there; NaN where it failed."""
+        asked = np.concatenate([xi for xi, _ in self._answers])
+        first = np.sort(np.unique(asked, axis=0, return_index=True)[1])
+        return asked[first], np.concatenate([answer() for _, answer in self._answers])[first]
+
+    def cut_share(self) -> Remarks:
+        xi, values = self.solved()
+        probes = self.random_points(_PROBES)
+        return cut_from(Cut(xi, ~np.isnan(values.sum(1))).applied(probes, probes))
+
+    def around_failures(self, refined: Refined) -> Refined:
+        """A grid must fill in its failed points, so a regression on the others may be better."""
+        xi, values = self.solved()
+        held_out = {row.tobytes() for row in refined.checked}
+        usable = ~np.isnan(values.sum(1)) & [row.tobytes() not in held_out for row in xi]
+        if usable.sum() < 2:
+            return refined
+        rows = generator((*self.context.key, "rows")).permutation(np.flatnonzero(usable))[
+            :_MOST_ROWS
+        ]
+        fit = regress(self.coordinates.space.axes, xi[rows], self.yardstick.fitted(values[rows]))
+        last = refined.history[-1]._replace(predicted=fit.expansion(refined.checked))
+        old, new = (
+            self.yardstick.errors(s.predicted, refined.true) for s in (refined.history[-1], last)
+        )
+        if new.max() >= old.max() or self.step.order:
+            return refined
+        expansion = replace(fit.expansion, logarithmic=self.yardstick.logarithmic)
+        return refined._replace(expansion=expansion, history=[*refined.history[:-1], last])
 
     def meanwhile(self, function: Callable[..., Any], *args: Any) -> Any:
         return self.context.pool.meanwhile(function, *args)
@@ -100,6 +142,10 @@ class Fitted:
             "solves": variables.table(refined.values.reshape(by_experiment), names, csv=False),
             "sobol": Table(total, inputs, labels=names),
         }
+        if self._answers:
+            tried, found = self.solved()
+            tables["tried"] = Table(tried, inputs, csv=False)
+            tables["found"] = variables.table(found.reshape(by_experiment), names, csv=False)
         if self.step.order:
             rows = l2_errors(refined, self.yardstick, self.step.order)
             rows[:, 0] *= self.each
@@ -107,3 +153,17 @@ class Fitted:
         if self.fixed is not None:
             tables["experiments"] = variables.experiments_table(self.fixed)
         return tables
+
+
+def settings_of(step: Surrogate, each: int) -> Settings:
+    """For a surrogate that takes `each` solves at one point."""
+    quadrature = (step.order, step.indicator) if step.order and step.indicator else None
+    budget, frugal = (step.max_evaluations or 0) // each, step.thrift < 1
+    budget = max(budget, _FEWEST_POINTS) if frugal else budget
+    return Settings(budget, step.tolerance, step.validation or 0, quadrature, frugal)
+
+
+def most_solves(plan: Plan, step: Surrogate) -> int:
+    fixed = plan.fixed_experiments(step)
+    each = plan.experiment_count(step.at or [{}]) if fixed is None else len(fixed.distinct()[0])
+    return each * settings_of(step, each).most_points

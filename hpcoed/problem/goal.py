@@ -7,12 +7,15 @@ import numpy as np
 from hpcoed.numerics import Array
 from hpcoed.numerics.gain.problem import Posterior, Problem, Term
 from hpcoed.numerics.noise.base import Noise, Predict
+from hpcoed.numerics.priors import REACH
 from hpcoed.problem.context import Context
 from hpcoed.problem.likelihoods import likelihood_of
 from hpcoed.problem.sources import response, side_by_side
 from hpcoed.problem.summaries import InferSummary
 from hpcoed.study.experiments import Experiments
 from hpcoed.study.steps.gain import GainStep
+
+_BEYOND_CHAINS = 2.0  # standard deviations of the prior
 
 
 class Goal:
@@ -24,6 +27,7 @@ class Goal:
         self.source = context.source(using, self.solver)
         self.past: Posterior | None = None
         self._size = len(self.variables.parameters)
+        self._space = self.variables.coordinates.space.reaching()
         self._noise = self.variables.noise(self.observables)
         self._noises: dict[tuple[int, bytes], Noise] = {}
         if step.prior:
@@ -32,6 +36,8 @@ class Goal:
             marginals = InferSummary.model_validate(result.summary).posterior.values()
             fewest = min(marginal.ess for marginal in marginals)
             self.past = Posterior(likelihood, result.tables["coordinates"].values, fewest)
+            farthest = float(np.abs(self.past.chains).max())
+            self._space = self._space.reaching(max(REACH, farthest + _BEYOND_CHAINS))
         self._target: tuple[Predict, Noise] | None = None
         if wanted := step.predict:
             at, source = context.experiments(wanted.at), context.source(wanted.using, self.solver)
@@ -70,5 +76,5 @@ class Goal:
             unknown[:parameters] = variables.nuisance
             if unknown.any():
                 terms.append(Term(-1, np.flatnonzero(unknown), data))
-        space = variables.coordinates.space.extended(size - parameters)
+        space = self._space.extended(size - parameters)
         return Problem(space, predict, noise, tuple(terms), self.past, count)

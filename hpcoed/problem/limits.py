@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from hpcoed.study.steps.scan import Scan
 from hpcoed.study.study_file import StudyFile
 
 _TRIED = 4096  # settings among which allowed ones are sought
+_THIN = 0.02  # of the box
 _SPREAD, _FEWEST_SPREAD = 256, 32
 
 
@@ -35,6 +37,14 @@ class Limits:
         )
         most, choose = getattr(step, "max_cost", None), getattr(step, "choose", None)
         self.region = Region(levels, self._margins, self.cost, most, len(self._prices), choose)
+        if self._constraints:
+            margins = self._margins(self.region.snap(self._tried))
+            pairs = itertools.combinations(range(margins.shape[1]), 2)
+            opposed = tuple(
+                (a, b) for a, b in pairs if np.allclose(margins[:, a], -margins[:, b], 0, 1e-9)
+            )
+            thin = bool(opposed) or np.all(margins >= 0, axis=1).mean() < _THIN
+            self.region = replace(self.region, thin=bool(thin), opposed=opposed)
 
     def _named(self, settings: Array) -> dict[str, Array]:
         values = self.variables.experiments_at(settings).settings

@@ -113,6 +113,12 @@ def experiments_measured(plan: Plan, step: Infer) -> int:
     return len(experiments if plan.variables.tolerance.any() else experiments.distinct()[0])
 
 
+def experiments_carried(plan: Plan, step: Infer) -> int:
+    """Its own, and those of the steps whose posterior is its prior."""
+    earlier = experiments_carried(plan, plan.study.step(step.prior)) if step.prior else 0
+    return earlier + experiments_measured(plan, step)
+
+
 def solves_to_measure(plan: Plan, step: Infer) -> int:
     if step.synthetic:
         return experiments_measured(plan, step)

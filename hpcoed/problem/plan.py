@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +24,7 @@ def digest(document: Any) -> str:
 
 
 def picked(table: dict[str, Any], *keys: str) -> list[Any]:
-    return [[name, entry.model_dump(include=set(keys))] for name, entry in table.items()]
+    return [[name, entry.digested(include=set(keys))] for name, entry in table.items()]
 
 
 @dataclass(frozen=True)
@@ -32,17 +33,26 @@ class Plan:
     variables: Variables
     model: Model
     data: dict[str, Data]  # by step
+    variants: dict[str, "Plan"]  # with another model, by its role
 
-    def inputs(self, model: str) -> dict[str, dict[str, str]]:
-        """For each step, a digest of each thing that its result depends on, given the model's.
+    @property
+    def by_role(self) -> dict[str, "Plan"]:
+        return {self.study.role: self, **self.variants}
+
+    def inputs(self, models: Mapping[str, str]) -> dict[str, dict[str, str]]:
+        """For each step, a digest of each thing that its result depends on, given each model's.
 
         A key that is newer than format 1 is left out at its default, so that `format_1` can tell
         which stored steps still hold.
         """
         study, found = self.study, dict[str, dict[str, str]]()
         for step in study.steps:
-            parts: dict[str, Any] = {"its settings": step.model_dump(exclude={"points", "data"})}
-            parts["the model"] = [model, self.model.skip and self.model.patience]
+            parts: dict[str, Any] = {"its settings": step.digested(exclude={"points", "data"})}
+            parts["the model"] = [models[study.role], self.model.skip and self.model.patience]
+            if others := [
+                models[r] for r in self.variants if r == step.key or r.startswith("rivals.")
+            ]:
+                parts["the other models"] = others
             if not isinstance(step, Evaluate):
                 parts["the seed"] = study.seed
                 priors = picked(study.parameters, "prior")

@@ -76,7 +76,9 @@ def check_fit(
     own = np.arange(len(likelihood.data))[-len(rows) :]
     noise = likelihood.noise.part(own)
     centre = noise.centre(likelihood.predict(xi)[:, own])
-    mean, sd, scores, unfit = predictive(noise, likelihood.data[own], centre[solved_rows(centre)])
+    mean, sd, scores, unfit, excess = predictive(
+        noise, likelihood.data[own], centre[solved_rows(centre)]
+    )
     observables = context.observables
     names = [f"{data.labels[r]}: {observables[k]}" for r, k in zip(rows, columns, strict=True)]
     bands = [noise.values(mean + side * Z95 * sd) for side in (0, -1, 1)]
@@ -89,8 +91,9 @@ def check_fit(
     listed = [f"{names[n]} ({scores[n]:+.1f} sd)" for n in sorted(worst[:_MOST_NAMED])]
     if len(worst) > _MOST_NAMED:
         listed.append("and more")
+    whole = f"As a whole the residuals are {excess:.2g} times the stated noise. " * bool(excess)
     return table, warned(
         f"The model cannot fit {len(worst)} of {len(rows)} measurements within the noise: "
-        f"{'; '.join(listed)}. The posterior may mislead. "
+        f"{'; '.join(listed)}. {whole}The posterior may mislead. "
         "Check these points, the noise, the priors and the model."
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcoed.numerics import Array
 from hpcoed.numerics.chaos.expansion import Basis, Collapser, Expansion
+from hpcoed.numerics.chaos.patch import Cut
 from hpcoed.numerics.chaos.thinning import visible_terms
 from hpcoed.numerics.noise.base import Predict
 from hpcoed.numerics.sampling import generator
@@ -40,6 +41,12 @@ class Polynomial:
             np.tile(logarithmic, coefficients.shape[1]),
         )
         self._collapsers: dict[tuple[str, ...], Collapser] = {}
+        self.cut: Cut | None = None
+        if (
+            "tried" in tables
+            and not (worked := ~np.isnan(tables["found"].values).any((1, 2))).all()
+        ):
+            self.cut = Cut(tables["tried"].values, worked)
 
     def columns(self, observables: Sequence[str]) -> Array:
         return np.array([self._column[name] for name in observables])
@@ -64,9 +71,10 @@ class Polynomial:
 
     def __call__(self, points: Points) -> Array:
         """Like a model's solve, for this surrogate's observables."""
+        xi = self.coordinates.standard(points.inputs if self.fixed is None else points.parameters)
+        values = self.cut.applied(xi, self.expansion(xi)) if self.cut else self.expansion(xi)
         if self.fixed is None:
-            return self.expansion(self.coordinates.standard(points.inputs))
-        values = self.expansion(self.coordinates.standard(points.parameters))
+            return values
         values = values.reshape(len(points), len(self.fixed), -1)
         return values[np.arange(len(points)), matching_rows(self.fixed, points.experiments)]
 
@@ -138,7 +146,7 @@ def response(
     inexact: Array = _EXACT,
     first_offset: int = 0,
 ) -> Predict:
-    if isinstance(source, Polynomial) and not len(inexact):
+    if isinstance(source, Polynomial) and not (len(inexact) or source.cut):
         return source.at(experiments, observables)
     return Response(source, variables, experiments, observables, inexact, first_offset)
 

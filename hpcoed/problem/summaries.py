@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from hpcoed.numerics import Array
 from hpcoed.storage.outputs import StepResult, Table
 
 
@@ -21,6 +23,15 @@ class Gain(Part):
     upper: float
 
 
+class OnModel(Part):
+    """The gain on the full model, and the solves that it took."""
+
+    eig: float
+    lower: float
+    upper: float
+    solves: int
+
+
 class ScoredDesign(Part):
     label: str | None = None
     experiments: int | None = None
@@ -32,6 +43,7 @@ class ScoredDesign(Part):
     cost: float | None = None
     observables: list[str] | None = None
     members: int | None = None
+    on_model: OnModel | None = None
 
 
 class SurrogateError(Part):
@@ -63,6 +75,7 @@ class SurrogateSummary(Part):
 class DesignSummary(Part):
     best: ScoredDesign
     sd_ratio: dict[str, float]
+    settled: bool | None = None  # could the full model's corrections no longer change the best?
     surrogate_error: SurrogateError | None = None
 
 
@@ -83,6 +96,7 @@ class OptimizeSummary(DesignSummary):
 class InferSummary(Part):
     posterior: dict[str, Marginal]
     acceptance: float
+    off_by: float | None = None  # posterior sds, at most, from the full model's posterior
     surrogate_error: SurrogateError | None = None
 
 
@@ -92,13 +106,21 @@ class Remarks:
 
     warnings: tuple[str, ...] = ()
     lost: int = 0  # points at which the model failed
+    cut: float = 0.0  # the share of the prior in which it does
 
     def __add__(self, other: "Remarks") -> "Remarks":
-        return Remarks(self.warnings + other.warnings, self.lost + other.lost)
+        return Remarks(
+            self.warnings + other.warnings, self.lost + other.lost, max(self.cut, other.cut)
+        )
 
 
 def warned(*warnings: str) -> Remarks:
     return Remarks(warnings)
+
+
+def cut_from(values: Array) -> Remarks:
+    """From predictions (samples, columns) at samples of the prior."""
+    return Remarks(cut=float(np.isnan(values).any(1).mean()))
 
 
 def together(remarks: Iterable[Remarks]) -> Remarks:
@@ -106,11 +128,14 @@ def together(remarks: Iterable[Remarks]) -> Remarks:
 
 
 def step_result(summary: Part, tables: dict[str, Table], remarks: Remarks) -> StepResult:
-    if remarks.lost:
-        remarks += warned(
-            f"The model failed at {remarks.lost:,} points, which were left out. "
-            "The result holds only where the model works."
-        )
     document = summary.model_dump(exclude_none=True)
+    if remarks.lost or remarks.cut:
+        failed = f"The model failed at {remarks.lost:,} points, which were left out. "
+        cut = f": about {remarks.cut:.0%} of the prior is cut" if remarks.cut >= 0.005 else ""
+        remarks += warned(
+            f"{failed * bool(remarks.lost)}The result holds only where the model works{cut}."
+        )
+    if remarks.cut:
+        document["prior_cut"] = remarks.cut
     document |= {"failed": remarks.lost, "warnings": list(dict.fromkeys(remarks.warnings))}
     return StepResult(document, tables)

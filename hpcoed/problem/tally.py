@@ -3,6 +3,7 @@
 import contextlib
 import time
 from pathlib import Path
+from typing import Any
 
 from hpcoed.errors import RunError
 from hpcoed.parallel.usage import Usage
@@ -29,13 +30,16 @@ class Tally:
 
     def __init__(self, path: Path, version: str, cap: int | None, spare: int) -> None:
         self._path, self._version, self.cap = path, version, cap
-        self._all = (read_json(path) or {}).get("versions", {})
-        earlier = self._all.get(version, {})
+        earlier = self._stored().get(version, {})
+        self.fastest: float | None = earlier.get("fastest")  # seconds; load cannot lower it
         self.paid: int = earlier.get("paid", 0)
         self.seconds_each: float | None = earlier.get("seconds_each")
         self._cut_short, self._under_way = earlier.get("unfinished", 0), 0
         self._retried, self._spare = earlier.get("retried", 0), spare
         self._noted = time.monotonic()
+
+    def _stored(self) -> dict[str, Any]:
+        return dict((read_json(self._path) or {}).get("versions", {}))
 
     @property
     def room(self) -> float:
@@ -62,6 +66,7 @@ class Tally:
             return
         self.paid, self._under_way = self.paid + used.solves, max(self._under_way - used.solves, 0)
         each = used.seconds / used.solves
+        self.fastest = min(each, self.fastest or each)
         self.seconds_each = max(each, _MEMORY * (self.seconds_each or 0) + (1 - _MEMORY) * each)
         if time.monotonic() - self._noted > _NOTE_EVERY:
             with contextlib.suppress(RunError):  # a full disk is the next checkpoint's to report
@@ -69,10 +74,11 @@ class Tally:
 
     def save(self) -> None:
         self._noted = time.monotonic()
-        self._all[self._version] = {
+        own = {
+            "fastest": self.fastest,
             "paid": self.paid,
             "unfinished": self._cut_short + self._under_way,
             "retried": self._retried,
             "seconds_each": self.seconds_each,
         }
-        write_json(self._path, {"versions": self._all}, durable=False)
+        write_json(self._path, {"versions": self._stored() | {self._version: own}}, durable=False)

@@ -16,14 +16,16 @@ class Version:
 
     def __init__(self, model: Model, checkpoint: Checkpoint) -> None:
         self._folder, self._checkpoint = model.folder, checkpoint
-        self._prefix = f"{PREFIX}{digest(model.identity)}/"
+        self._prefix = (
+            f"{PREFIX}{digest([*model.identity, model.role] if model.role else model.identity)}/"
+        )
         earlier = {
             key.removeprefix(self._prefix): decode(payload)["files"]
             for key, payload in checkpoint.payloads.items()
             if key.startswith(self._prefix)
         }
         intact = [name for name, files in earlier.items() if self._intact(files)]
-        new = digest([model.identity, sorted(model.code.values()), len(earlier)])
+        new = digest([model.identity, sorted(model.code.values()), len(earlier), *model.role])
         self.name: str = max(intact, key=lambda name: len(earlier[name]), default=new)
         self._files: dict[str, str] = earlier.get(self.name, {})
         if self.name not in earlier:

@@ -102,7 +102,8 @@ def scan(run: StoredRun, step: Document, result: StepResult) -> Figures:
         sliced = " on slices through the best design" if len(chart.varied) > 2 else ""
         yield "map", f"The gain{sliced}. The star is the best design.", chart.planes()
     else:
-        entries = sorted(result.summary["designs"], key=lambda entry: -entry["eig"])[:_MOST_BARS]
+        entries = [entry | entry.get("on_model", {}) for entry in result.summary["designs"]]
+        entries = sorted(entries, key=lambda entry: -entry["eig"])[:_MOST_BARS]
         figure, (axes,) = panels()
         figure.set_figheight(1.4 + 0.3 * len(entries))
         eig, bars = _bars(entries)

@@ -31,8 +31,8 @@ def _designs(study: Document, caption: str, entries: list[Document], named: bool
     rows = [
         [
             (f"{entry['label']}:\n" if named else "") + words.design(study, entry, "\n"),
-            f"{entry['eig']:.3f}",
-            words.interval(entry),
+            f"{entry.get('on_model', entry)['eig']:.3f}" + " (full model)" * ("on_model" in entry),
+            words.interval(entry.get("on_model", entry)),
             *(number(entry[key]) for key in extras),
         ]
         for entry in entries[:_MOST_ROWS]
@@ -44,7 +44,7 @@ def _designs(study: Document, caption: str, entries: list[Document], named: bool
 def _grids(study: Document, step: Document, result: Document) -> list[Grid]:
     grids = []
     if "designs" in result:
-        ranked = sorted(result["designs"], key=lambda entry: -entry["eig"])
+        ranked = sorted(result["designs"], key=lambda entry: -entry.get("on_model", entry)["eig"])
         grids.append(_designs(study, "Designs, best first", ranked, "designs" in step))
     if "optima" in result:
         captions = {"optima": "Distinct optima", "tied": "Statistically tied with the best"}

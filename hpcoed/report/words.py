@@ -58,6 +58,9 @@ def interval(entry: Document) -> str:
 
 
 def gain(entry: Document) -> str:
+    """On the full model, if that is known."""
+    if "on_model" in entry:
+        return f"{gain(entry['on_model'])} on the full model"
     return f"{entry['eig']:.3f} nats (95% interval {interval(entry)})"
 
 
@@ -92,6 +95,12 @@ def recommendation(study: Document, steps: Document) -> Document | None:
     elif any(parameter["nuisance"] for parameter in study["parameters"].values()):
         about = ", ".join(name for name, p in study["parameters"].items() if not p["nuisance"])
     lines = [f"Expected information gain about {about}: {gain(best)}."]
+    if "on_model" in best:
+        settled = " Its corrections no longer change the ranking." if result.get("settled") else ""
+        solves = counted(best["on_model"]["solves"], "solve")
+        lines.append(
+            f"The surrogate gave {best['eig']:.3f}; {solves} of the model corrected it.{settled}"
+        )
     for later in finished[finished.index(step) + 1 :]:
         same = all(later.get(key) == step.get(key) for key in ("prior", "predict", "observables"))
         if later["kind"] == "scan" and later["using"] == "model" and same and "choose" not in step:

@@ -10,8 +10,14 @@ from hpcoed.problem.advice import checked_points, checking_solver, surrogate_err
 from hpcoed.problem.chains import Target, sample, solves_to_sample
 from hpcoed.problem.context import Context
 from hpcoed.problem.likelihoods import likelihood_of
-from hpcoed.problem.measurements import experiments_measured, measurements, solves_to_measure
+from hpcoed.problem.measurements import (
+    experiments_carried,
+    experiments_measured,
+    measurements,
+    solves_to_measure,
+)
 from hpcoed.problem.plan import Plan
+from hpcoed.problem.reweighting import solves_to_reweight, verified
 from hpcoed.problem.summaries import InferSummary, step_result
 from hpcoed.storage.outputs import StepResult, Table
 from hpcoed.study.steps.infer import Infer
@@ -39,6 +45,7 @@ def check(plan: Plan, step: Infer) -> None:
 def cost(plan: Plan, step: Infer) -> int:
     rows = experiments_measured(plan, step)
     checks = rows * checked_points(plan.study, step, rows)
+    checks += solves_to_reweight(plan, step, experiments_carried(plan, step))
     return solves_to_measure(plan, step) + solves_to_sample(plan, step) + checks
 
 
@@ -53,7 +60,10 @@ def run(context: Context, step: Infer) -> StepResult:
     solver = context.solver(pooled=False)
     likelihood, size = likelihood_of(context, step, tables, solver)
     space = variables.coordinates.space.extended(size - len(names))
-    xi, acceptance, remarks = sample(context, step, Target(space, likelihood, solver))
+    target, carried = Target(space, likelihood, solver), experiments_carried(context.plan, step)
+    with np.errstate(all="ignore"):
+        checked = verified(context, step, tables, target, sample(context, step, target), carried)
+    (xi, acceptance, remarks), tables = checked.chains, tables | checked.tables
     chains = variables.coordinates.values(xi[..., : len(names)])
     posterior = posteriors.marginals(context, chains)
     remarks += context.plan.remarks(step, data.experiments)
@@ -74,5 +84,7 @@ def run(context: Context, step: Infer) -> StepResult:
     tables["posterior"] = posteriors.marginals_table(posterior)
     tables["chains"] = variables.table(chains, names, csv=False)
     tables["coordinates"] = Table(xi, names + offsets, csv=False)
-    summary = InferSummary(posterior=posterior, acceptance=acceptance, surrogate_error=error)
+    summary = InferSummary(
+        posterior=posterior, acceptance=acceptance, off_by=checked.off_by, surrogate_error=error
+    )
     return step_result(summary, tables, remarks + on_surrogate + on_fit)

@@ -1,13 +1,22 @@
 """The `optimize` step: d* = argmax U(d), by an ensemble of searches from different starts."""
 
 from hpcoed.numerics.search.ensemble import SAME, Ensemble, distance
+from hpcoed.numerics.search.region import Candidate
 from hpcoed.problem.advice import advise, solves_to_advise
 from hpcoed.problem.context import Context
 from hpcoed.problem.limits import Limits
 from hpcoed.problem.plan import Plan
 from hpcoed.problem.scoring import design_table, solves_to_score
 from hpcoed.problem.searches import TRACED_MEMBERS, Searcher, solves_to_search
-from hpcoed.problem.summaries import OptimizeSummary, Remarks, step_result, together, warned
+from hpcoed.problem.summaries import (
+    OnModel,
+    OptimizeSummary,
+    Remarks,
+    step_result,
+    together,
+    warned,
+)
+from hpcoed.problem.verifying import on_model, settle, solves_to_verify
 from hpcoed.storage.outputs import StepResult
 from hpcoed.study.steps.optimize import Optimize
 
@@ -25,6 +34,9 @@ def cost(plan: Plan, step: Optimize) -> int:
         scored = step.members + 1 + step.rescore_history * min(step.members, TRACED_MEMBERS)
         solves += scored * solves_to_score(plan, step, step.rescore, using, count)
         solves += step.members * solves_to_search(plan, step, count)
+    solves += solves_to_verify(
+        plan, step, step.using if using == "model" else using, max(step.counts)
+    )
     return solves + solves_to_advise(plan, step, using, max(step.counts))
 
 
@@ -52,9 +64,21 @@ def _check_agreement(ensemble: Ensemble) -> Remarks:
 
 
 def run(context: Context, step: Optimize) -> StepResult:
-    searcher = Searcher(context, step)
-    ensembles = [searcher.search(count) for count in searcher.limits.affordable_counts()]
-    chosen = max(ensembles, key=lambda ensemble: ensemble.winner.worth)
+    limits = Limits(context.study, context.variables, step)
+
+    def search(
+        context: Context,
+    ) -> tuple[tuple[Searcher, list[Ensemble], Ensemble], list[Candidate]]:
+        searcher = Searcher(context, step)
+        ensembles = [searcher.search(count) for count in limits.affordable_counts()]
+        chosen = max(ensembles, key=lambda ensemble: ensemble.winner.worth)
+        leaders = [found.candidate for found in chosen.distinct(with_passed=False)]
+        return (searcher, ensembles, chosen), leaders
+
+    (searcher, ensembles, chosen), checked = settle(
+        context, step, step.using, limits.region, search
+    )
+    context = checked.context
     winners = [ensemble.fresh_winner() for ensemble in ensembles]
     best = winners[ensembles.index(chosen)]
 
@@ -67,11 +91,17 @@ def run(context: Context, step: Optimize) -> StepResult:
     paths = searcher.paths(chosen)
     advice = advise(searcher.scorer, searcher.design(best.candidate), best.estimate.eig)
 
-    entry, variables = searcher.entry, context.variables
+    entry, variables, designs = searcher.entry, context.variables, [searcher.design(best.candidate)]
+    corrected, on_correction = on_model(
+        context, step, step.scored_using, step.rescore, designs, checked.spent
+    )
+    if step.scored_using == "model" and checked.settled is not None:
+        corrected = [OnModel(**best.estimate._asdict(), solves=checked.spent)]
     curve = [entry(found, experiments=len(found.candidate.settings)) for found in winners]
     summary = OptimizeSummary(
         members=[entry(final) for final in chosen.finals],
-        best=entry(best),
+        best=entry(best, on_model=corrected[0]),
+        settled=checked.settled,
         optima=[entry(found, members=found.members) for found in optima],
         tied=[entry(found) for found in rivals if found.ties_with(chosen.winner)],
         samples=max(state.spent for state in chosen.states),
@@ -83,4 +113,5 @@ def run(context: Context, step: Optimize) -> StepResult:
     tables = {name: design_table(variables, rows) for name, rows in listed.items() if rows}
     remarks = context.plan.remarks(step) + together(_check_sight(step, e) for e in ensembles)
     remarks += searcher.remarks() + _check_agreement(chosen) + advice.remarks
+    remarks += checked.remarks + on_correction
     return step_result(summary, tables | {"paths": paths} | advice.tables, remarks)

@@ -3,33 +3,22 @@
 import numpy as np
 
 from hpcoed.errors import InputError, RunError
-from hpcoed.numerics.chaos.refinement import Refined, Refinement, Settings
+from hpcoed.numerics.chaos.refinement import Refined, Refinement
 from hpcoed.numerics.chaos.yardstick import NothingSolved
 from hpcoed.problem.context import Context
-from hpcoed.problem.fitting import Fitted
+from hpcoed.problem.fitting import Fitted, most_solves, settings_of
 from hpcoed.problem.plan import Plan
 from hpcoed.problem.summaries import Remarks, SurrogateSummary, step_result, warned
 from hpcoed.storage.outputs import StepResult
 from hpcoed.study.steps.surrogate import Surrogate
-
-_FEWEST_POINTS = 3  # of the grid, under max_solves
 
 
 def check(plan: Plan, step: Surrogate) -> None:
     """Its experiments are all that the model can refuse, and the door checks those."""
 
 
-def _settings(step: Surrogate, each: int) -> Settings:
-    quadrature = (step.order, step.indicator) if step.order and step.indicator else None
-    budget, frugal = (step.max_evaluations or 0) // each, step.thrift < 1
-    budget = max(budget, _FEWEST_POINTS) if frugal else budget
-    return Settings(budget, step.tolerance, step.validation or 0, quadrature, frugal)
-
-
 def cost(plan: Plan, step: Surrogate) -> int:
-    fixed = plan.fixed_experiments(step)
-    each = plan.experiment_count(step.at or [{}]) if fixed is None else len(fixed.distinct()[0])
-    return each * _settings(step, each).most_points if step.using == "model" else 0
+    return most_solves(plan, step) if step.using == "model" and not step.model else 0
 
 
 def _check_error(step: Surrogate, fitted: Fitted, refined: Refined) -> Remarks:
@@ -45,8 +34,9 @@ def _check_error(step: Surrogate, fitted: Fitted, refined: Refined) -> Remarks:
 
 
 def run(context: Context, step: Surrogate) -> StepResult:
+    context = context.variant(step.key) if step.model else context
     fitted = Fitted(context, step)
-    each, yardstick, settings = fitted.each, fitted.yardstick, _settings(step, fitted.each)
+    each, yardstick, settings = fitted.each, fitted.yardstick, settings_of(step, fitted.each)
     if not settings.budget:
         fix = f"Give at least {each}, one for each experiment."
         raise InputError(f"{context.label}.max_evaluations: it buys no point. {fix}")
@@ -55,6 +45,8 @@ def run(context: Context, step: Surrogate) -> StepResult:
     context.expect("solves", settings.budget * each, lambda: refinement.solved * each)
     try:
         refined = refinement.grow(fitted.random_points(settings.guiding + settings.validation))
+        if context.solves.lost:
+            refined = fitted.around_failures(refined)
         errors = yardstick.errors(refined.history[-1].predicted, refined.true)
     except NothingSolved:
         raise RunError(f"{context.label}: the model failed at every validation point.") from None
@@ -67,5 +59,6 @@ def run(context: Context, step: Surrogate) -> StepResult:
         logarithmic=fitted.logs,
     )
     remarks = context.plan.remarks(step, fitted.fixed) + _check_error(step, fitted, refined)
-    remarks += Remarks(lost=len(context.solves.lost))
+    if context.solves.lost:
+        remarks += Remarks(lost=len(context.solves.lost)) + fitted.cut_share()
     return step_result(summary, fitted.tables(refined), remarks)

@@ -27,6 +27,16 @@ def at_key(key: str) -> Iterator[None]:
         raise KeyProblem(key, str(error)) from None
 
 
+@contextlib.contextmanager
+def within(role: str) -> Iterator[None]:
+    """Blame a variant's problem on the table that makes it one."""
+    try:
+        yield
+    except KeyProblem as problem:
+        key, cause = problem.args
+        raise KeyProblem(f"{role}.{key}" if role else key, cause) from None
+
+
 def require_known(key: str, name: str, known: Collection[str], what: str) -> None:
     if name not in known:
         raise KeyProblem(key, f"'{name}' is not {what}. {suggest(name, known)}")

@@ -27,7 +27,7 @@ _OPERATORS = {
 }
 _FUNCTIONS = {name: _Call(name) for name in ("exp", "log", "log10", "sqrt", "abs")}
 _FUNCTIONS |= {"min": _Call("minimum", 2), "max": _Call("maximum", 2)}
-_ORDERINGS = {ast.Lt: 1, ast.LtE: 1, ast.Gt: -1, ast.GtE: -1}
+_ORDERINGS = {ast.Lt: [1], ast.LtE: [1], ast.Gt: [-1], ast.GtE: [-1], ast.Eq: [1, -1]}
 _MOST_TERMS = 1000
 
 Program = list[float | str | _Call]  # numbers, names and calls, each after its arguments
@@ -106,11 +106,12 @@ class Constraint:
     def __init__(self, text: str, names: Collection[str]) -> None:
         tree, source = _parse(text)
         if not isinstance(tree, ast.Compare) or any(type(op) not in _ORDERINGS for op in tree.ops):
-            raise ValueError(f"{text!r:.80} is not an inequality. Write it like 'T0 * phi <= 900'.")
+            raise ValueError(f"{text!r:.80} is not a comparison. Write it like 'T0 * phi <= 900'.")
         self._sides = [_compile(side, source, names) for side in (tree.left, *tree.comparators)]
         self._signs = [_ORDERINGS[type(op)] for op in tree.ops]
 
     def margins(self, variables: Mapping[str, Any]) -> list[Any]:
-        """One for each comparison, ≥ 0 where it holds."""
+        """One for each inequality and two for an equation, ≥ 0 where it holds."""
         sides = itertools.pairwise(_value(side, variables) for side in self._sides)
-        return [sign * (b - a) for sign, (a, b) in zip(self._signs, sides, strict=True)]
+        pairs = zip(self._signs, sides, strict=True)
+        return [sign * (b - a) for signs, (a, b) in pairs for sign in signs]

@@ -10,8 +10,9 @@ from pydantic import ValidationError
 
 from hpcoed.errors import InputError, KeyProblem, suggest
 from hpcoed.study import bounds
-from hpcoed.study.checks import at_key, check_variables
+from hpcoed.study.checks import at_key, check_variables, within
 from hpcoed.study.readers.text import read_text
+from hpcoed.study.schema import AnyModel
 from hpcoed.study.steps.checker import check_steps
 from hpcoed.study.study_file import StudyFile
 
@@ -185,34 +186,60 @@ def study_folder(study: Source) -> Path:
     return Path() if isinstance(study, Mapping) else Path(study).parent
 
 
+def _validated(document: Any) -> StudyFile:
+    try:
+        return StudyFile.model_validate(document)
+    except ValidationError as errors:
+        first = _located(document, errors.errors()[0])
+        # Of the alternatives for one key, report the one that the value came closest to.
+        error = max(
+            (e for e in errors.errors() if _located(document, e)[: len(first)] == first),
+            key=lambda e: (len(_located(document, e)), e["type"] not in _EXPECTED),
+        )
+        key = ".".join(_located(document, error)) or "top level"
+        raise KeyProblem(key, _cause(error)) from None
+
+
+def _checked(document: Any, own: list[Any], folder: Path) -> StudyFile:
+    parsed = _validated(document)
+    if parsed.extends:
+        _drop_unused(parsed, own)
+    check_variables(parsed)
+    check_steps(parsed)
+    return parsed
+
+
+def _with_model(document: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """The cap on solves is the full model's alone, and so are its keys if the kind differs."""
+    model = {key: value for key, value in document.get("model", {}).items() if key != "max_solves"}
+    if overrides.get("kind", model.get("kind", "ignition")) != model.get("kind", "ignition"):
+        model = {key: value for key, value in model.items() if key in AnyModel.model_fields}
+    return document | {"model": model | overrides}
+
+
+def _variants(study: StudyFile, document: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    coarse = {step.key: getattr(step, "model", None) for step in study.steps}
+    return {role: _with_model(document, model) for role, model in coarse.items() if model}
+
+
 def parse_study(study: Source, overrides: Sequence[str] = ()) -> StudyFile:
     """Everything that can be checked without the model or the data files."""
-    label = "study" if isinstance(study, Mapping) else str(study)
+    label, folder = "study" if isinstance(study, Mapping) else str(study), study_folder(study)
     try:
         if isinstance(study, Mapping):
             with at_key("top level"):
                 bounds.check_document(study)
         document = _plain(study) if isinstance(study, Mapping) else read_toml(Path(study))
-        document, own = _extended(document, study_folder(study))
+        document, own = _extended(document, folder)
         for assignment in overrides:
             _override(document, assignment)
         with at_key("--set"):
             bounds.check_document(document)
-        try:
-            parsed = StudyFile.model_validate(document)
-        except ValidationError as errors:
-            first = _located(document, errors.errors()[0])
-            # Of the alternatives for one key, report the one that the value came closest to.
-            error = max(
-                (e for e in errors.errors() if _located(document, e)[: len(first)] == first),
-                key=lambda e: (len(_located(document, e)), e["type"] not in _EXPECTED),
-            )
-            key = ".".join(_located(document, error)) or "top level"
-            raise KeyProblem(key, _cause(error)) from None
-        if parsed.extends:
-            _drop_unused(parsed, own)
-        check_variables(parsed)
-        check_steps(parsed)
+        parsed = _checked(document, own, folder)
+        for role, changed in _variants(parsed, document).items():
+            with within(role):
+                variant = parsed.variants[role] = _checked(changed, own, folder)
+            variant._label, variant._role = label, role
     except KeyProblem as problem:
         raise InputError(f"{label}: {problem}") from None
     parsed._label = label

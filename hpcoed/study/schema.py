@@ -15,6 +15,7 @@ NotNegative = Annotated[Number, Field(ge=0)]
 Pace = Literal["surrogate", "quick", "solver", "slow"]
 IgnitionType = Literal["d/dt max", "max", "1/2 max", "min", "d/dt max extrapolated"]
 
+NEWER = "newer than format 1"  # a mark on a key
 _FARTHEST_RANGE = 10  # standard deviations from a normal prior's mean
 
 
@@ -43,6 +44,17 @@ Temperature = Annotated[str | float, _readable(lambda given: units.quantity(give
 class Section(BaseModel):
     model_config = ConfigDict(strict=True, extra="forbid", defer_build=True)
 
+    def digested(self, **chosen: Any) -> dict[str, Any]:
+        """Its keys for a digest. Those that format 1 lacked are left out at their defaults."""
+        document = self.model_dump(**chosen)
+        for key in list(document):
+            value, field = getattr(self, key), type(self).model_fields[key]
+            if NEWER in field.metadata and value == field.default:
+                del document[key]
+            elif isinstance(value, Section):
+                document[key] = value.digested()
+        return document
+
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
@@ -62,7 +74,7 @@ class AnyModel(Section):
     retries: Annotated[Count, Field(ge=0, le=100)] = 1
     keep_solves: bool | None = None
     files: list[str] = []
-    max_solves: Annotated[Count, Field(ge=1)] | None = None
+    max_solves: Annotated[Annotated[Count, Field(ge=1)] | None, NEWER] = None
 
     @property
     def pace(self) -> Pace:

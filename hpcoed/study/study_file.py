@@ -51,6 +51,18 @@ class StudyFile(Section):
     steps: Annotated[list[Annotated[AnyStep, Field(discriminator="kind")]], Field(min_length=1)]
 
     _label: str = "study"
+    _role: str = ""
+    _variants: dict[str, "StudyFile"] = {}
+
+    @property
+    def role(self) -> str:
+        """Empty; or for a variant, the key that gives it another model."""
+        return self._role
+
+    @property
+    def variants(self) -> dict[str, "StudyFile"]:
+        """The same study with each of its other models, by role."""
+        return self._variants
 
     @property
     def label(self) -> str:

@@ -87,7 +87,8 @@ class FunctionModel(Model):
             channel = self._open()
         except ValueError as error:
             raise KeyProblem(_KEY, str(error)) from None
-        _idle.clear()  # an earlier run's processes have been ended
+        if self.role == usage.FULL:  # it is built first, and an earlier run's processes have ended
+            _idle.clear()
         _idle[self._token] = [channel]
         self._modules, self.code = channel.loaded.modules, channel.loaded.code
         own = fingerprints.of_source(source) if source else module
@@ -125,7 +126,7 @@ class FunctionModel(Model):
             channel = self._open()
         except ValueError as error:
             raise RunError(f"The model could not be loaded again: {error}") from None
-        usage.note(code=channel.loaded.code)
+        usage.note(self.role, code=channel.loaded.code)
         return channel
 
     def _reply(self, channel: Channel) -> Any:
@@ -135,7 +136,7 @@ class FunctionModel(Model):
         except PointFailed as failure:
             return str(failure)
         if code:
-            usage.note(code=code)
+            usage.note(self.role, code=code)
         return reply
 
     def _release(self, channel: Channel) -> None:

@@ -13,6 +13,7 @@ from hpcoed.numerics.jit import inlined, kernel
 from hpcoed.numerics.lanes import WIDTH, exp, rows, splat
 from hpcoed.numerics.priors import Axis
 
+_ROUNDING = 1e-12
 _TERMS_AT_ONCE = 128  # their values stay in the first-level cache
 _OUTPUTS_AT_ONCE = 4  # their sums stay in registers
 
@@ -135,6 +136,12 @@ class Expansion:
         """Only these outputs."""
         return Expansion(self.basis, self.coefficients[:, outputs], self.logarithmic[outputs])
 
+    def plus(self, other: "Expansion") -> "Expansion":
+        """The sum of the polynomials, over the same axes and outputs."""
+        both, count = Expansion.joined([self, other]), len(self.logarithmic)
+        summed = both.coefficients[:, :count] + both.coefficients[:, count:]
+        return Expansion(both.basis, summed, self.logarithmic)
+
     def fitted(self) -> "Expansion":
         """The polynomials themselves, with no logarithm undone."""
         return Expansion(self.basis, self.coefficients, np.zeros_like(self.logarithmic))
@@ -157,8 +164,10 @@ class Expansion:
     def sobol_indices(self) -> tuple[Array, Array]:
         """First-order and total indices of each polynomial, as (outputs, axes)."""
         involved = self.basis.degrees > 0
-        variance = self.moments()[1]
-        shares = (self.coefficients**2 / np.where(variance > 0, variance, 1.0)).T
+        mean, variance = self.moments()
+        size = np.where(self.logarithmic, np.maximum(np.abs(mean), 1.0), mean)
+        varies = variance > (_ROUNDING * size) ** 2  # a constant has no indices
+        shares = (self.coefficients**2 / np.where(varies, variance, np.inf)).T
         return shares @ (involved & (involved.sum(1) == 1)[:, None]), shares @ involved
 
     @staticmethod

@@ -24,6 +24,7 @@ _MOST_PRIOR_SHARE = {True: 0.9, False: 0.1}  # by whether the prior has edges
 _SCREENED = 4  # prior samples from which each start is the best
 _STRAY = 4.0  # nats by which a generating sample's weight must stand out for a mode to be missing
 _VALUES_AT_ONCE = 2**21
+_FOR_SHARE = 128  # samples, at least, that tell where the model works
 
 
 def log_sum_exp(terms: Array, axis: int) -> Array:
@@ -47,9 +48,8 @@ class _Proposal:
         self.weights /= self.weights.sum(1, keepdims=True)
         # Where the data say little, the prior is the better proposal.
         shrinkage = np.exp(modes.log_width + 0.5 * np.log(space.precision).sum())
-        bounded = np.isfinite(space.low).any() or np.isfinite(space.high).any()
         share = (self.weights * shrinkage).sum(1, keepdims=True)
-        self.prior_share = np.clip(share, _LEAST_PRIOR_SHARE, _MOST_PRIOR_SHARE[bool(bounded)])
+        self.prior_share = np.clip(share, _LEAST_PRIOR_SHARE, _MOST_PRIOR_SHARE[space.bounded])
 
     def _distances(self, xi: Array) -> Array:
         """Squared, as (outer, mode, sample)."""
@@ -141,7 +141,7 @@ class _Sampler:
         return _Evidence(too_high, np.maximum(total, own - 1e6) - math.log(n_in), stray)
 
 
-class _TermBounds:
+class TermBounds:
     """One term's bounds, for a block of outer samples."""
 
     def __init__(self, problem: Problem, term: Term, xi: Array, centre: Array, data: Array) -> None:
@@ -197,11 +197,18 @@ class _TermBounds:
         push = -np.einsum("nfp,nf->np", leverage, errors)
         return ((pull - 0.5 * push) * push).sum(1) + 0.5 * (leverage**2).sum((1, 2))
 
-    def summands(self, rng: np.random.Generator, n_in: int, starts: int) -> Array:
-        """Rows: the lower bound, the upper bound, and the gap that missed modes cause."""
+    def log_working_share(self, rng: np.random.Generator, count: int) -> Array:
+        """For each outer sample, how much of the free coordinates' prior the model works in."""
+        outer, size = len(self.xi), self.space.size
+        strata = np.argsort(rng.random((count, size)), axis=0)
+        free = self.space.quantile((strata + rng.random((outer, count, size))) / count)
+        whole = self._whole(np.arange(outer).repeat(count), free.reshape(-1, size))
+        works = ~np.isnan(self.problem.centres(whole).sum(1)).reshape(outer, count)
+        return np.log(np.maximum(works.sum(1), 0.5) / count)
+
+    def evidence(self, rng: np.random.Generator, n_in: int, starts: int) -> _Evidence:
+        """Of each outer sample's data, given any earlier data."""
         truth = self.xi[:, self.term.free]
-        at_truth = self.noise.misfit(self.data, self.centre)
-        own = log_likelihood(*at_truth) - self._control(*at_truth)
         too_high, too_low, stray = _Sampler(self.space, self._misfit, rng).evidence(
             truth, n_in, starts
         )
@@ -209,6 +216,13 @@ class _TermBounds:
             old = _Sampler(self.space, self._old_misfit, rng).evidence(truth, n_in, starts)
             too_high, too_low = too_high - old.too_low, too_low - old.too_high
             stray = stray | old.stray
+        return _Evidence(too_high, too_low, stray)
+
+    def summands(self, rng: np.random.Generator, n_in: int, starts: int) -> Array:
+        """Rows: the lower bound, the upper bound, and the gap that missed modes cause."""
+        at_truth = self.noise.misfit(self.data, self.centre)
+        own = log_likelihood(*at_truth) - self._control(*at_truth)
+        too_high, too_low, stray = self.evidence(rng, n_in, starts)
         return np.stack([own - too_high, own - too_low, stray * (too_high - too_low)])
 
 
@@ -240,10 +254,13 @@ def importance_bounds(
     summands = np.zeros((3, len(xi)))
     for block in np.array_split(solved, min(len(solved), 1 + len(xi) * widest // _VALUES_AT_ONCE)):
         for term in problem.terms:
-            bounds = _TermBounds(problem, term, xi[block], centre[block], data[block])
+            bounds = TermBounds(problem, term, xi[block], centre[block], data[block])
             lower, upper, missed = bounds.summands(rng, n_in, starts)
             if len(term.free) == size:  # lost samples are no part of the prior
                 lower, upper = (end + math.log(len(solved) / len(xi)) for end in (lower, upper))
+            elif len(solved) < len(xi):
+                share = bounds.log_working_share(rng, max(n_in, _FOR_SHARE))
+                lower, upper = lower + share, upper + share
             summands[:, block] += (
                 (lower, upper, missed) if term.sign > 0 else (-upper, -lower, missed)
             )

@@ -28,7 +28,9 @@ def _conditional_evidence(
         xi[:, :, term.free] = inner[:, term.free]
         centre = problem.centres(xi)[..., term.columns]
         terms = noise.log_density(data[first : first + block, None], centre)
-        evidence[first : first + block] = logsumexp(terms, axis=1) - math.log(len(inner))
+        lost = np.isnan(centre[..., 0]).sum(1)  # such samples are no part of the prior
+        count = np.log(np.maximum(len(inner) - lost, 1)) if lost.any() else math.log(len(inner))
+        evidence[first : first + block] = logsumexp(terms, axis=1) - count
     return evidence
 
 

@@ -97,8 +97,13 @@ class Problem:
         return xi
 
     def centres(self, xi: Array) -> Array:
-        """G(ξ) in the noise's own scale: (..., coordinates) to (..., columns)."""
+        """G(ξ) in the noise's own scale: (..., coordinates) to (..., columns).
+
+        A sample at which one experiment fails is lost in every column.
+        """
         flat = self.predict(xi.reshape(-1, xi.shape[-1]))
+        if self.columns > 1 and np.isnan(flat.sum()):
+            flat = np.where(np.isnan(flat).any(1, keepdims=True), np.nan, flat)
         if self.noise.logarithmic.any() and (flat[:, self.noise.logarithmic] < 0).any():
             raise FloatingPointError("logarithmic noise on a negative prediction")
         return self.noise.centre(flat).reshape(*xi.shape[:-1], -1)

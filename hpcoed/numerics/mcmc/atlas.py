@@ -17,7 +17,7 @@ from hpcoed.numerics.priors import Space
 
 _RIVAL = 8.0  # nats within which a mode could matter
 _SAME_MODE = 2.0  # standard deviations
-_MOST_CHARTS = 48
+_MOST_CHARTS, _ENOUGH_CLIMBS = 48, 16
 _ITERATIONS = 60
 _SLOPES_AT_ONCE = 2**21
 _FREEDOM = 5.0  # of the Student densities that set the shares
@@ -111,3 +111,15 @@ def find_log_shares(atlas: Atlas, xi: Array, shares: Array) -> None:
     top += math.log(total)
     for chart in range(len(shares)):
         shares[chart] -= top
+
+
+def seldom_found(atlas: Atlas, modes: laplace.Modes) -> bool:
+    """Did a single climb reach some mode that matters? Then others like it were likely missed."""
+    offsets = modes.position[None] - atlas.origin[:, None]
+    apart = np.linalg.norm(offsets @ atlas.root.mT, axis=2)
+    climbs = (apart <= _SAME_MODE).sum(1)
+    elsewhere = (apart.min(0) > _SAME_MODE).any() or np.count_nonzero(climbs) > 1
+    full = np.count_nonzero(climbs) == _MOST_CHARTS
+    return bool(
+        full or (elsewhere and (climbs == 1).any() and len(modes.position) >= _ENOUGH_CLIMBS)
+    )

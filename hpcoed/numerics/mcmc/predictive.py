@@ -19,6 +19,7 @@ class Predictive(NamedTuple):
     sd: Array  # of the posterior's predictions and the noise together
     scores: Array  # the data's distance from the mean, in those
     unfit: Array
+    excess: float  # the residuals' size against the noise, if as a whole it is too large; or 0
 
 
 def predictive(noise: Noise, data: Array, centre: Array) -> Predictive:
@@ -26,7 +27,11 @@ def predictive(noise: Noise, data: Array, centre: Array) -> Predictive:
     mean, sd = centre.mean(0), np.sqrt(centre.var(0) + (noise.sd(centre) ** 2).mean(0))
     scores = (data - mean) / sd
     unfit = np.abs(scores) > -ndtri(_FALSE_ALARM / 2 / len(data))
-    residuals = noise.misfit(mean + scores * noise.sd(mean), mean)[0]
-    if chdtrc(len(data), (residuals**2).sum()) < _FALSE_ALARM:
+    # The χ² test, with as many degrees of freedom gone as the data have set parameters.
+    squares = (noise.misfit(data, mean)[0] ** 2).sum()
+    fitted = (noise.misfit(mean, centre)[0] ** 2).sum(1).mean()
+    freedom = max(len(data) - fitted, 1.0)
+    too_large = bool(chdtrc(freedom, squares) < _FALSE_ALARM)
+    if too_large:
         unfit |= np.abs(scores) >= min(_SUSPECT, np.abs(scores).max())
-    return Predictive(mean, sd, scores, unfit)
+    return Predictive(mean, sd, scores, unfit, float(np.sqrt(squares / freedom)) * too_large)

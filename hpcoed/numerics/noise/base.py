@@ -26,6 +26,11 @@ class Noise(abc.ABC):
     def columns(self) -> int:
         return len(self.logarithmic)
 
+    @property
+    def randomness(self) -> int:
+        """How many standard normals one row of data takes."""
+        return self.columns
+
     def centre(self, values: Array) -> Array:
         """From the study's units to the noise's scale."""
         if not self.logarithmic.any():

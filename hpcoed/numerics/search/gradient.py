@@ -5,8 +5,8 @@ for another) cross the flats between ridges, and are the only moves for discrete
 """
 
 import contextlib
-from collections.abc import Iterable
-from typing import Protocol
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.optimize import minimize
@@ -57,6 +57,17 @@ class Member:
                 self.optima.append(self.best)
                 return
 
+    def _limits(self, slack: Callable[[Array], Array]) -> list[dict[str, Any]]:
+        """For SLSQP, which needs an equation stated as one."""
+        region, settings = self.region, self.best.settings
+        places = np.arange(region.margins(settings).size).reshape(len(settings), -1)
+        pairs = places[:, np.array(region.opposed, int).reshape(-1, 2)]
+        rest = np.setdiff1d(np.arange(len(region.slack(self.best))), pairs)
+        limits = [{"type": "eq", "fun": lambda x: slack(x)[pairs[..., 0].ravel()]}] * bool(
+            pairs.size
+        )
+        return limits + [{"type": "ineq", "fun": lambda x: slack(x)[rest] - 1e-8}] * bool(rest.size)
+
     def _quasi_newton(self, evaluations: int) -> bool:
         """Move `best` uphill, and say whether that converged."""
         start = self.best
@@ -78,7 +89,7 @@ class Member:
         x = start.settings[:, moving].ravel() / _FIRST_STEP
         common = {"jac": True, "bounds": [(0, 1 / _FIRST_STEP)] * len(x)}
         if len(self.region.slack(start)):
-            limits = {"type": "ineq", "fun": lambda x: self.region.slack(placed(x)) - 1e-8}
+            limits = self._limits(lambda x: self.region.slack(placed(x)))
             result = minimize(
                 lambda x: tuple(_SLSQP_SCALE * part for part in loss(x)),
                 x,
@@ -87,6 +98,11 @@ class Member:
                 options={"maxiter": evaluations, "ftol": 3e-5},
                 **common,
             )
+            if self.region.thin and np.isfinite(result.x).all():  # its steps are never quite on it
+                end = start._replace(
+                    settings=self.region.nearest_allowed(placed(result.x).settings)
+                )
+                self._offer(end, self.utility.fine(end))
         else:
             options = {"maxfun": evaluations, "ftol": 2e-6, "gtol": 1e-4, "maxls": 6}
             result = minimize(loss, x, method="L-BFGS-B", options=options, **common)
@@ -124,7 +140,9 @@ class Member:
         for experiment in range(count):
             others = np.roll(self.spare, -_SCREENED * experiment, axis=0)
             far = others[: _SCREENED if sweep == 0 else 0]
-            settings = [*far, *self._near(experiment)]
+            settings = np.array([*far, *self._near(experiment)])
+            if self.region.thin:
+                settings = self.region.nearest_allowed(settings)
             moved |= self._try(self._replacing(experiment, np.unique(settings, axis=0)))
         for dropped in np.flatnonzero(self.best.measured) if self.region.choose else ():
             swaps = self.region.swaps(self.best.measured, int(dropped))

@@ -9,6 +9,7 @@ import numpy as np
 from hpcoed.numerics import Array
 
 _SLACK = 1e-9
+_MOST_PROJECTIONS, _DIFFERENCE = 40, 1e-7
 
 
 class Candidate(NamedTuple):
@@ -26,6 +27,27 @@ class Region:
     max_cost: float | None
     observables: int
     choose: int | None
+    thin: bool = False  # do so few settings meet the constraints that chance finds none?
+    opposed: tuple[tuple[int, int], ...] = ()  # pairs of margins that make an equation
+
+    def nearest_allowed(self, settings: Array) -> Array:
+        """Each row, moved onto the constraints that it breaks, by Gauss–Newton within the box."""
+        settings, size = settings.copy(), settings.shape[1]
+        moving = np.array([levels is None for levels in self.levels])
+        for _ in range(_MOST_PROJECTIONS):
+            rows = np.flatnonzero((self.margins(settings) < -0.1 * _SLACK).any(1))
+            if not len(rows):
+                break
+            here, margins = settings[rows], self.margins(settings[rows])
+            step = np.where(here > 0.5, -_DIFFERENCE, _DIFFERENCE)
+            moved = (here[:, None] + step[:, None] * np.eye(size)).reshape(-1, size)
+            slopes = self.margins(moved).reshape(len(rows), size, -1) - margins[:, None]
+            slopes *= (moving / step)[:, :, None] * (margins < _SLACK)[:, None]
+            short = np.maximum(-margins, 0)[:, None]
+            move = (short @ np.linalg.pinv(slopes, 1e-6))[:, 0]
+            slopes *= ~np.where(move > 0, here >= 1, here <= 0)[:, :, None]
+            settings[rows] = np.clip(here + (short @ np.linalg.pinv(slopes, 1e-6))[:, 0], 0, 1)
+        return settings
 
     def snap(self, u: Array) -> Array:
         """Uniform numbers as settings, each allowed level being equally likely."""
@@ -49,7 +71,7 @@ class Region:
 
     def allowed_settings(self, u: Array) -> Array:
         """The distinct single experiments among `u` that meet the constraints, in order."""
-        settings = self.snap(u)
+        settings = self.nearest_allowed(self.snap(u)) if self.thin else self.snap(u)
         settings = settings[np.sort(np.unique(settings, axis=0, return_index=True)[1])]
         return settings[np.all(self.margins(settings) >= -_SLACK, axis=1)]
 
@@ -63,7 +85,7 @@ class Region:
     def start(self, u: Array, spare: Array, rng: np.random.Generator) -> Candidate | None:
         """An allowed design: `u` if it can be, else mended with the allowed settings `spare`."""
         measured = rng.permutation(self.observables) < (self.choose or self.observables)
-        settings = self.snap(u)
+        settings = self.nearest_allowed(self.snap(u)) if self.thin else self.snap(u)
         broken = ~np.all(self.margins(settings) >= -_SLACK, axis=1)
         settings[broken] = spare[rng.integers(len(spare), size=broken.sum())]
         if self.allows(Candidate(settings, measured)):

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from hpcoed.study.checks import at_key
 from hpcoed.study.formulas import Constraint
-from hpcoed.study.schema import Count, NoiseModel, Positive, Section
+from hpcoed.study.schema import NEWER, Count, NoiseModel, Positive, Section
 from hpcoed.study.steps.base import Design, NamedDesign, Names, Step
 from hpcoed.study.steps.checker import Checker
 
@@ -59,6 +59,7 @@ class Prediction(Section):
 class GainStep(Step):
     predict: Prediction | None = None
     constraints: list[str] = []
+    verify: Annotated[bool, NEWER] = True
 
     def named_designs(self) -> list[NamedDesign]:
         if not self.predict:

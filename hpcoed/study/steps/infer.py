@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from hpcoed.study.schema import Count, Number, Section
+from hpcoed.study.schema import NEWER, Count, Number, Section
 from hpcoed.study.steps.base import Design, Files, NamedDesign, Step, as_list
 from hpcoed.study.steps.checker import Checker
 
@@ -29,6 +29,7 @@ class Infer(Step):
     chains: Annotated[Count, Field(ge=1, le=10**4)] = 4
     samples: Annotated[Count, Field(ge=_FEWEST_SAMPLES, le=10**7)] | None = None
     burn_in: Annotated[Count, Field(ge=0, le=10**7)] | None = None
+    verify: Annotated[bool, NEWER] = True
 
     @model_validator(mode="after")
     def _sound(self) -> Self:

@@ -2,11 +2,11 @@
 
 import math
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from hpcoed.study.schema import Count, NotNegative
+from hpcoed.study.schema import NEWER, Count, NotNegative
 from hpcoed.study.steps.base import Design, NamedDesign, Names, Step
 from hpcoed.study.steps.checker import Checker
 
@@ -29,6 +29,7 @@ class Surrogate(Step):
     tolerance: NotNegative = 1e-5
     validation: Annotated[Count, Field(ge=8, le=10**6)] | None = None
     at: Design | Names | None = None
+    model: Annotated[dict[str, Any] | None, NEWER] = None
 
     @model_validator(mode="after")
     def _sound(self) -> Self:
@@ -52,6 +53,8 @@ class Surrogate(Step):
     def check(self, checker: Checker) -> None:
         study = checker.study
         checker.uncertain()
+        if self.model and self.using != "model":
+            raise checker.refuse("model", "the step fits another surrogate. Remove this, or using.")
         if checker.misses_unknown or not self.at:
             checker.varies_conditions()
         if not self.max_evaluations:
@@ -65,6 +68,6 @@ class Surrogate(Step):
             raise checker.refuse("order", "this gives over a million terms. Lower it.")
 
     def _shrink(self, study: "StudyFile") -> None:
-        if self.using == "model":
+        if self.using == "model" and not self.model:
             self.max_evaluations = max(int((self.max_evaluations or 0) * self.thrift), 1)
             self.validation = max(int((self.validation or 0) * self.thrift), _LEAST_VALIDATION)
