@@ -219,6 +219,6 @@ def test_a_surrogate_that_is_poor_against_the_noise_warns():
         {"a": uniform()},
         {"y": {"absolute": 0.05}},
         step("pc", "surrogate", max_evaluations=9),
-        step("s", "scan", using="pc", designs={"it": [{"d": 1}]}),
+        step("s", "scan", using="pc", designs={"it": [{"d": 1}]}, verify=False),
     )
     assert "steps.pc.max_evaluations" in gain(study)["warnings"][0]

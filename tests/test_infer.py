@@ -139,7 +139,7 @@ def test_data_far_outside_the_prior_warn():
 
 
 def test_a_surrogate_that_stopped_too_soon_for_the_noise_names_its_tolerance():
-    run = fitted_to(1e7, "1e7 + np.sin(6 * a)", {"a": uniform()}, 0.01)
+    run = fitted_to(1e7, "1e7 + np.sin(6 * a)", {"a": uniform()}, 0.01, verify=False)
     assert any("Lower steps.pc.tolerance" in text for text in run.steps["fit"]["warnings"])
 
 

@@ -64,10 +64,10 @@ FLAGSHIP = ROOT / "inputs" / "h2_o2.toml"
         ("steps.pair.cost=__import__('os').getcwd()", "is not allowed"),
         ("steps.local.at=[{T0=970}]", "'phi' has no value"),
         (
-            "steps.check.using=pc;steps.check.designs.D=[{T0=1200,phi=1}]",
+            "steps.posterior.using=pc;steps.posterior.synthetic.at=[{T0=1200,phi=1}]",
             "outside the design ranges",
         ),
-        ("steps.check.designs.D=[{T0=-5,phi=1}]", "designs.D, experiment 1: no gas"),
+        ("steps.local.at=[{T0=-5,phi=1}]", "at, experiment 1: no gas"),
         ("steps.posterior.synthetic.truth.lnA1=3", "outside the priors"),
         (
             "correlations.observables=[['X_O','X_H',0.9],['X_O','q_peak',0.9],['X_H','q_peak',-0.9]]",
@@ -101,7 +101,7 @@ def test_no_value_anywhere_gives_a_traceback(path, value):
     if value is None:
         del table[path[-1]]
     try:
-        assert admit(study).inputs("")
+        assert admit(study).inputs({"": ""})
     except hpcoed.InputError as refusal:
         assert "\n" not in str(refusal)
 

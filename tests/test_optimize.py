@@ -55,8 +55,7 @@ def test_mirror_images_are_tied():
 
 def test_the_flagship_finds_the_best_known_pair():
     run = hpcoed.run(shipped("h2_o2"), "out")
-    checked = {entry["label"]: entry["eig"] for entry in run.steps["check"]["designs"]}
-    assert checked["pair"] >= 3.10 and checked["D"] == pytest.approx(2.84, abs=0.015)
+    assert run.steps["pair"]["best"]["on_model"]["eig"] == pytest.approx(3.145, abs=0.02)
     assert np.mean([m["eig"] > 3.141 - 0.05 for m in run.steps["pair"]["members"]]) >= 0.9
     assert run.steps["map"]["best"]["design"] == [{"T0": 970, "phi": 0.5}]
     assert not any(result["warnings"] for result in run.steps.values())

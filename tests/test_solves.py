@@ -153,7 +153,7 @@ def test_a_cap_that_is_too_small_or_used_up_says_so():
 @pytest.mark.parametrize(
     "steps",
     [
-        ON_SURROGATE,
+        [PC, *(each | {"verify": False} for each in ON_SURROGATE[1:])],
         [step("map", "scan", grid={"d": 3}, estimator={"n_out": 500, "n_in": 500})],
         [step("fit", "infer", synthetic=SYNTHETIC, samples=2000, chains=2)],
     ],

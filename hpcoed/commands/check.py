@@ -19,7 +19,7 @@ def _duration(seconds: float) -> str:
 def main(arguments: argparse.Namespace) -> None:
     plan = admit(arguments.study, arguments.set)
 
-    from hpcoed.problem import shares, vectorised
+    from hpcoed.problem import allowance, shares, vectorised
     from hpcoed.study.experiments import Points
 
     study, model, variables = plan.study, plan.model, plan.variables
@@ -57,5 +57,9 @@ def main(arguments: argparse.Namespace) -> None:
         lines.append(f"  {step.name}: {count:,} model solves, {_duration(count * seconds)}")
         total += count
     lines.append(f"In all, {total:,} solves and {_duration(total * seconds)}.")
+    if any(allowance.planned(plan, step, step.using, 1) for step in study.steps):
+        more = allowance.if_cheap(study, seconds)
+        cheap = f" With solves this quick, each may go on to {more:,}." if more else ""
+        lines.append(f"Steps that correct a surrogate stop sooner if it proves good.{cheap}")
     print(tomli_w.dumps(study.model_dump(exclude_none=True)))
     print("\n".join(f"# {line}" for line in [*lines, f"{study.label} is valid."]))

@@ -27,13 +27,16 @@ def planned(plan: Plan, step: Step, using: str, least: int) -> int:
     return max(int(most_solves(plan, surrogate) * step.thrift), least)
 
 
+def if_cheap(study: StudyFile, seconds: float) -> int:
+    """What a step may spend in any case, on a model whose solves take this long."""
+    classes = () if study.model.max_solves else _CHEAP.get(study.pace(), ())
+    return next((solves for limit, solves in classes if seconds < limit), 0)
+
+
 def allowed(context: Context, using: str, least: int) -> int:
     """As many as the surrogate did take, or more if the model has proved cheap."""
     study, tally = context.study, context.solves.tally
     tables = context.results[_built_on_a_model(study, using).name].tables
     points, each, _ = tables.get("found", tables["solves"]).values.shape
     count = max(min(points * each, planned(context.plan, context.step, using, least)), least)
-    if tally.cap is None and tally.fastest:
-        cheap = (solves for limit, solves in _CHEAP.get(study.pace(), ()) if tally.fastest < limit)
-        return max(count, next(cheap, 0))
-    return count
+    return max(count, if_cheap(study, tally.fastest)) if tally.fastest else count

@@ -22,7 +22,7 @@ from hpcoed.storage.outputs import Table
 from hpcoed.study.steps.infer import Infer
 
 _CLOSE = 0.1  # posterior standard deviations
-_FEWEST, _FIRST, _MOST_ROUNDS = 8, 48, 6  # samples; rounds
+_FEWEST, _FIRST, _MOST_ROUNDS = 6, 48, 6  # samples; rounds
 _WIDER = 2.0  # times the posterior's spread, for the samples that stretch a patch
 _ENOUGH_OVERLAP = 0.25  # the effective share of chains that are worth resampling
 _FEWEST_REWEIGHTED, _MOST_REWEIGHTED = 2000, 200_000

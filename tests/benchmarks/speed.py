@@ -150,7 +150,11 @@ def main_job():
     fast, memory, out = whole_process(study, ranks=2)
     slow = whole_process(study, "--set", "model.engine=cantera", ranks=2)[0]
     show(f"on two ranks: {fast:.1f} s and {memory:.0f} MB a rank; with Cantera {slow:.0f} s")
-    target("the pair's gain on the full model", summary(out)["steps"]["check"]["best"]["eig"], 3.10)
+    target(
+        "the pair's gain on the full model",
+        summary(out)["steps"]["pair"]["best"]["on_model"]["eig"],
+        3.10,
+    )
     target("main job, times as fast", slow / fast, 5)
     os.environ["HPCOED_CACHE"] = str(Path("empty").absolute())
     target("seconds of compilation", whole_process(study, ranks=2)[0] - fast, most=60)
