@@ -4,6 +4,8 @@ import difflib
 import socket
 import traceback
 from collections.abc import Iterable
+from collections.abc import Callable
+from typing import Any
 
 _LONGEST_WORD = 200
 
@@ -60,3 +62,18 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if near:
         return f"Did you mean '{by_lower[near[0]]}'?"
     return f"Choose from: {listed}."
+
+
+def all_at_once(function: Callable[[Any], Any], items: Iterable[Any], source: Callable[[Any], str] = str) -> list[Any]:
+    """The function of each item; or one InputError with the first problem of every source."""
+    results, problems = [], dict[str, InputError]()
+    for item in items:
+        try:
+            results.append(function(item))
+        except InputError as problem:
+            problems.setdefault(source(item), problem)
+    if len(problems) > 1:
+        raise InputError("\n".join([f"{len(problems)} files cannot be used.", *map(str, problems.values())]))
+    if problems:
+        raise problems.popitem()[1]
+    return results

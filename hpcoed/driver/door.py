@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hpcoed.errors import InputError, KeyProblem
 from hpcoed.study.checks import within
@@ -11,8 +11,14 @@ from hpcoed.study.parse import Source, parse_study, study_folder
 
 if TYPE_CHECKING:
     from hpcoed.problem.plan import Plan
-    from hpcoed.study.readers.data import Data
+    from hpcoed.study.readers.table import Data
     from hpcoed.study.study_file import StudyFile
+
+
+def _rates(study: "StudyFile", folder: Path) -> dict[str, Any]:
+    from hpcoed.models.kinetics.mechanism.factors import rate_parameters
+
+    return rate_parameters(study, folder)
 
 
 def _planned(study: "StudyFile", folder: Path, data: "dict[str, Data]") -> "Plan":
@@ -29,7 +35,7 @@ def _planned(study: "StudyFile", folder: Path, data: "dict[str, Data]") -> "Plan
 
 def admit(source: Source, overrides: Sequence[str] = ()) -> "Plan":
     """Check the study's keys, then its data files, then its model, then each step against those."""
-    study, folder = parse_study(source, overrides), study_folder(source)
+    study, folder = parse_study(source, overrides, _rates), study_folder(source)
     # Only now, so that a typo is refused at once.
     from hpcoed.problem import shares
     from hpcoed.problem.reach import check_reach

@@ -5,6 +5,7 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
+from collections.abc import Collection
 
 _MOST_EXTRAS = 1000
 
@@ -16,6 +17,32 @@ class PointFailed(Exception):
 class Answer(NamedTuple):
     numbers: Any  # for each observable
     extras: dict[str, Any]  # what else it gave, which a later study may observe
+
+
+class Slot(NamedTuple):
+    """A variable as its model knows it."""
+
+    name: str
+    count: int = 0  # of columns, if it is a series
+    labels: tuple[str, ...] = ()  # what its numbers stand for
+    optional: bool = False  # passed only to a model that asks for it
+
+
+class Layout(NamedTuple):
+    inputs: list[Slot]
+    outputs: list[Slot]
+
+    def arguments(self, columns: Any, asked: Collection[str] = ()) -> dict[str, Any]:
+        """From one point's list of numbers, or from an array (inputs, points)."""
+        found, first, single = {}, 0, isinstance(columns, list)
+        for name, count, labels, optional in self.inputs:
+            value = np.array(columns[first : first + count]).T.copy() if count else columns[first]
+            if labels:
+                value = labels[round(value)] if single else np.array(labels)[value.round().astype(int)]
+            if not optional or name in asked:
+                found[name] = value
+            first += count or 1
+        return found
 
 
 def _named(answer: Any, names: list[str]) -> list[Any]:
@@ -43,6 +70,14 @@ def _column(name: str, value: Any, count: int) -> Any:
     return array
 
 
+def _series(slot: Slot, value: Any, *points: int) -> Any:
+    """With a row for each time."""
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        if (array := np.asarray(value, float)).shape == (*points, slot.count):
+            return array.T
+    raise PointFailed(f"'{slot.name}' is not a number for each of {slot.count} times. If a run has one value, set series = false")
+
+
 def _extras(answer: Any, names: list[str], read: Any) -> dict[str, Any]:
     extras, asked = {}, set(names)
     others = (name for name in answer.keys() if isinstance(name, str) and name not in asked)  # noqa: SIM118
@@ -52,18 +87,22 @@ def _extras(answer: Any, names: list[str], read: Any) -> dict[str, Any]:
     return extras
 
 
-def at_point(answer: Any, names: list[str], extras: bool) -> Answer:
-    numbers = list(map(_number, names, _named(answer, names)))
+def at_point(answer: Any, slots: list[Slot], extras: bool) -> Answer:
+    names, numbers = [slot.name for slot in slots], list[float]()
+    for slot, value in zip(slots, _named(answer, names), strict=True):
+        numbers += _series(slot, value).tolist() if slot.count else [_number(slot.name, value)]
     return Answer(numbers, _extras(answer, names, _number) if extras else {})
 
 
-def at_points(answer: Any, names: list[str], count: int, extras: bool) -> Answer:
-    """The numbers are (observables, points). One number for all the points is a constant."""
+def at_points(answer: Any, slots: list[Slot], count: int, extras: bool) -> Answer:
+    """The numbers are (outputs, points). One number for all the points is a constant."""
 
     def whole_column(name: str, value: Any) -> Any:
         return _column(name, value, count) * np.ones(count)
 
-    numbers = np.empty((len(names), count))
-    for k, value in enumerate(_named(answer, names)):
-        numbers[k] = _column(names[k], value, count)
+    names, first = [slot.name for slot in slots], 0
+    numbers = np.empty((sum(slot.count or 1 for slot in slots), count))
+    for slot, value in zip(slots, _named(answer, names), strict=True):
+        rows = slice(first, first := first + (slot.count or 1))
+        numbers[rows] = _series(slot, value, count) if slot.count else _column(slot.name, value, count)
     return Answer(numbers, _extras(answer, names, whole_column) if extras else {})

@@ -14,6 +14,10 @@ from hpcoed.parallel import usage
 from hpcoed.study.experiments import Experiments, Points
 from hpcoed.study.readers.cases import Case
 from hpcoed.study.study_file import StudyFile
+from hpcoed.models.answers import Layout, Slot
+
+
+_LISTED = 20  # inputs at each end of a long list
 
 
 class Solved(NamedTuple):
@@ -50,6 +54,21 @@ class Solved(NamedTuple):
         return self.extras[name]
 
 
+def _layout(study: StudyFile) -> Layout:
+    written, unknowns = study.written, study.noise_parameters
+    inputs = [Slot(name, optional=name in unknowns) for name in written.parameters]
+    inputs += [Slot(name, v.samples, tuple(v.categories)) for name, v in written.design.items()]
+    samples = max((slot.count for slot in inputs), default=0)
+    return Layout(inputs, [Slot(n, samples * bool(o.series)) for n, o in written.observables.items()])
+
+
+def _course_columns(study: StudyFile) -> tuple[list[int], list[list[int]]]:
+    """The design variables that are one run's times, and the outputs of each series."""
+    times = [k for k, name in enumerate(study.design) if name in study.times]
+    outputs = [k for k, name in enumerate(study.observables) if study.time_of(name)]
+    return times, [outputs[n : n + len(times)] for n in range(0, len(outputs), len(times) or 1)]
+
+
 class Model:
     """Maps points to observables."""
 
@@ -61,6 +80,8 @@ class Model:
         self.role = study.role
         self.inputs = [*study.parameters, *study.design]
         self.outputs = list(study.observables)
+        self.layout, self._course = _layout(study), _course_columns(study)
+        self.meanings: dict[str, str] = {}  # what a parameter stands for, if its name does not say
         self.retries, self.skip = study.model.retries, study.model.on_failure == "skip"
         self.patience = [self.retries, getattr(study.model, "timeout", None)]  # with each point
         self.notes: list[str] = []  # for the log
@@ -81,6 +102,18 @@ class Model:
         """Which experiments are known beforehand to make no sense to the model."""
         return np.zeros(len(experiments), bool)
 
+    def answers(self, experiments: Experiments) -> Array:
+        """Which outputs mean something in each experiment. The others are 1."""
+        return np.ones((len(experiments), len(self.outputs)), bool)
+
+    def dear(self, experiments: Experiments) -> Array:
+        """Which experiments take far longer than the model's others, and are nearly linear."""
+        return np.zeros(len(experiments), bool)
+
+    def as_file(self, parameters: Array, origin: str) -> dict[str, str]:
+        """The model with these parameters, as the text of each file that its field would use."""
+        return {}
+
     def add_case(self, case: Case) -> None:
         """Learn the conditions that a tag stands for. Only a reactor has any."""
         raise NotImplementedError
@@ -89,7 +122,7 @@ class Model:
         """The state against time at one point, as named columns, if the model has such a thing."""
         return None
 
-    def solve_point(self, point: dict[str, float]) -> Answer:
+    def solve_point(self, point: list[float]) -> Answer:
         raise NotImplementedError
 
     def attempt(self, points: Points, extras: bool) -> Solved:
@@ -97,9 +130,29 @@ class Model:
         solved = Solved.blank(len(points), len(self.outputs))
         for row, point in enumerate(points.inputs.tolist()):
             try:
-                solved.enter(row, self.solve_point(dict(zip(self.inputs, point, strict=True))))
+                solved.enter(row, self.solve_point(point))
             except PointFailed as failure:
                 solved.enter(row, str(failure))
+        return solved
+
+    def attempt_with_slopes(self, points: Points) -> tuple[Solved, Array] | None:
+        """With (points, outputs, parameters), NaN where unknown; or None if it knows no slopes."""
+        return None
+
+    def _attempt_in_order(self, points: Points, extras: bool) -> Solved:
+        """A model gets the times of a run strictly ascending."""
+        times, series = self._course
+        if not times:
+            return self.attempt(points, extras)
+        settings = points.experiments.settings.copy()
+        order = np.argsort(settings[:, times], axis=1, kind="stable")
+        settings[:, times] = np.take_along_axis(settings[:, times], order, 1)
+        for before, k in zip(times, times[1:], strict=False):
+            least = settings[:, before] + 1e-12 * np.abs(settings[:, before]) + 1e-100
+            settings[:, k] = np.maximum(settings[:, k], least)
+        solved = self.attempt(Points(points.parameters, points.experiments.with_settings(settings)), extras)
+        for columns in series:
+            solved.values[:, columns] = np.take_along_axis(solved.values[:, columns], order.argsort(1), 1)
         return solved
 
     def solve_once(self, points: Points, extras: bool = False) -> Solved:
@@ -109,7 +162,7 @@ class Model:
             self.watched.touched()
         start = time.perf_counter()
         try:
-            solved = self.attempt(points, extras)
+            solved = self._attempt_in_order(points, extras)
         except PointFailed:
             if watching:
                 self.watched.touched()
@@ -148,6 +201,10 @@ class Model:
             solved.merge(rows, self._halving(points[rows], extras))
         return solved
 
+    def listed(self, inputs: Array) -> list[str]:
+        pairs = zip(self.inputs, inputs.tolist(), strict=False)
+        texts = [f"{name} = {value:.10g}" for name, value in pairs]
+        return texts if len(texts) <= 2 * _LISTED else [*texts[:_LISTED], "...", *texts[-_LISTED:]]
+
     def describe(self, point: Points) -> str:
-        pairs = zip(self.inputs, point.inputs[0].tolist(), strict=True)
-        return ", ".join(f"{name} = {value:.10g}" for name, value in pairs)
+        return ", ".join(self.listed(point.inputs[0]))

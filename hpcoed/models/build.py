@@ -21,4 +21,6 @@ def build_model(study: StudyFile, folder: Path, cases: Iterable[Case]) -> Model:
         return FunctionModel(study, spec, folder)
     if spec.kind == "command":
         return ProgramModel(study, spec, folder)
+    if spec.kind == "none":
+        return Model(study, folder)
     return ServerModel(study, spec, folder)

@@ -60,8 +60,10 @@ class ServerModel(Model):
             outputs = _within(patience, lambda: self._client.get_output_sizes(spec.config))
         except PointFailed as failure:
             raise KeyProblem("model.url", f"{failure}. Start it, or correct the address.") from None
+        asks = sum(self._sizes) == len(self.inputs)  # for the sizes of the noise too
+        self._passed = [asks or name not in study.noise_parameters for name in self.inputs]
         for side, sizes, names, tables in (
-            ("takes", self._sizes, self.inputs, "parameters and design variables"),
+            ("takes", self._sizes, [*itertools.compress(self.inputs, self._passed)], "parameters and design variables"),
             ("gives", outputs, self.outputs, "observables"),
         ):
             if sum(sizes) != len(names):
@@ -73,8 +75,8 @@ class ServerModel(Model):
                     "List one for each number, in the server's order, or correct model.config.",
                 )
 
-    def solve_point(self, point: dict[str, float]) -> Answer:
-        numbers = iter(point.values())
+    def solve_point(self, point: list[float]) -> Answer:
+        numbers = itertools.compress(point, self._passed)
         vectors = [list(itertools.islice(numbers, size)) for size in self._sizes]
 
         def request() -> list[float]:

@@ -11,7 +11,7 @@ from hpcoed.problem.context import Context
 from hpcoed.problem.plan import Plan
 from hpcoed.storage.outputs import Table
 from hpcoed.study.experiments import Experiments, Points
-from hpcoed.study.readers.data import Data
+from hpcoed.study.readers.table import Data
 from hpcoed.study.steps.infer import Infer, Synthetic
 
 _PASSED_ON = ("temperature", "pressure")  # conditions whose uncertainty reaches the delay

@@ -10,7 +10,7 @@ from hpcoed.models.base import Model
 from hpcoed.problem.summaries import Remarks, warned
 from hpcoed.problem.variables import Variables
 from hpcoed.study.experiments import NO_CASE, Experiments
-from hpcoed.study.readers.data import Data
+from hpcoed.study.readers.table import Data
 from hpcoed.study.steps.base import Step
 from hpcoed.study.steps.evaluate import Evaluate
 from hpcoed.study.steps.gain import GainStep

@@ -9,7 +9,7 @@ from hpcoed.problem.plan import Plan
 from hpcoed.problem.summaries import EvaluateSummary, Remarks, step_result
 from hpcoed.storage.outputs import StepResult, Table
 from hpcoed.study.experiments import Points
-from hpcoed.study.readers.data import Data
+from hpcoed.study.readers.table import Data
 from hpcoed.study.steps.evaluate import Evaluate
 
 _FROM_FILES = {"temperature": "K", "pressure": "Pa", "measured": "s"}

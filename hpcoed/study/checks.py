@@ -1,5 +1,6 @@
 """Checks between the tables of a study. Defaults that depend on other tables are filled in here."""
 
+from hpcoed.study.schema import Prior
 import contextlib
 import math
 from collections.abc import Collection, Iterator
@@ -12,10 +13,7 @@ from hpcoed.study.schema import IgnitionModel, NormalPrior, Parameter, UniformPr
 if TYPE_CHECKING:
     from hpcoed.study.study_file import StudyFile
 
-_IGNITION_KEYS = ("reaction", "quantity", "limit", "signal", "feature", "definition")
-_LEAST_PASCALS, _MOST_LN_A = 500, 15
 _LEAST_EIGENVALUE = 1e-10
-_LEAST_EA, _MOST_EA = 2e5, 5e9  # J/kmol
 
 
 @contextlib.contextmanager
@@ -42,7 +40,7 @@ def require_known(key: str, name: str, known: Collection[str], what: str) -> Non
         raise KeyProblem(key, f"'{name}' is not {what}. {suggest(name, known)}")
 
 
-def _variables(study: "StudyFile") -> Iterator[tuple[str, str, Any]]:
+def named_variables(study: "StudyFile") -> Iterator[tuple[str, str, Any]]:
     for table in ("parameters", "design", "observables"):
         for name, variable in getattr(study, table).items():
             yield f"{table}.{name}", name, variable
@@ -50,74 +48,11 @@ def _variables(study: "StudyFile") -> Iterator[tuple[str, str, Any]]:
 
 def _check_names(study: "StudyFile") -> None:
     seen: dict[str, str] = {}
-    for key, name, _ in _variables(study):
+    for key, name, _ in named_variables(study):
         if not name or name != name.strip() or not name.isprintable():
             raise KeyProblem(key, "a name must be visible text, without outer spaces. Rename it.")
         if seen.setdefault(name, key) != key:
             raise KeyProblem(key, f"the name is already that of {seen[name]}. Rename one.")
-
-
-def _check_size(key: str, parameter: Parameter) -> None:
-    """A prior in the wrong unit would still run, and give a wrong answer."""
-    prior = parameter.prior
-    if isinstance(prior, UniformPrior):
-        ends = prior.low, prior.high
-    elif isinstance(prior, NormalPrior):
-        ends = prior.mean - prior.sd, prior.mean + prior.sd
-    else:
-        ends = math.exp(prior.mu - prior.sigma), math.exp(prior.mu + prior.sigma)
-    if parameter.quantity == "ln_A" and sum(ends) / 2 > _MOST_LN_A:
-        raise KeyProblem(f"{key}.prior", "ln_A is ln(A / nominal A). Centre its prior near 0.")
-    if parameter.quantity == "Ea":
-        size = max(map(abs, ends)) * units.scale(parameter.unit, parameter.dimension)[0]
-        if size > _MOST_EA:
-            raise KeyProblem(f"{key}.prior", "no bond is this strong. Check it against its unit.")
-        if size < _LEAST_EA and not parameter.unit:
-            cause = 'these are J/kmol, next to nothing. Add unit = "cal/mol", "J/kmol" or another.'
-            raise KeyProblem(key, cause)
-
-
-def _check_ignition_variables(study: "StudyFile") -> None:
-    for key, name, variable in _variables(study):
-        needed = ["quantity", "reaction"] if name in study.parameters else ["quantity"]
-        if name in study.observables:
-            needed = ["feature"] if variable.feature == "ignition_delay" else ["feature", "signal"]
-            variable.fit = variable.fit or "log"
-            if variable.definition and variable.feature != "ignition_delay":
-                raise KeyProblem(f"{key}.definition", 'it needs feature = "ignition_delay".')
-        for field in needed:
-            if getattr(variable, field) is None:
-                raise KeyProblem(f"{key}.{field}", "an ignition model needs this key. Add it.")
-        with at_key(f"{key}.unit"):
-            units.scale(variable.unit, variable.dimension)
-        pressure = name in study.design and variable.quantity == "pressure"
-        if pressure and not variable.unit and variable.high < _LEAST_PASCALS:
-            raise KeyProblem(key, 'these are pascals, a near vacuum. Add unit = "atm", or "Pa".')
-        if name in study.parameters and any(step.kind != "evaluate" for step in study.steps):
-            _check_size(key, variable)
-        variable.unit = variable.unit or units.si_unit(variable.dimension) or None
-
-
-def _check_conditions(study: "StudyFile", model: IgnitionModel) -> None:
-    if isinstance(model.pressure, float | int) and model.pressure < _LEAST_PASCALS:
-        fix = f'Write "{model.pressure:g} atm", or "{model.pressure:g} Pa".'
-        raise KeyProblem("model.pressure", f"these are pascals, a near vacuum. {fix}")
-    designed: dict[str, str] = {}
-    for name, variable in study.design.items():
-        key, quantity = f"design.{name}", str(variable.quantity)
-        if designed.setdefault(quantity, name) != name:
-            raise KeyProblem(key, f"design.{designed[quantity]} is the {quantity}. Remove one.")
-        if getattr(model, quantity) is not None:
-            raise KeyProblem(f"model.{quantity}", f"{key} designs it as well. Remove one.")
-        factor, offset = units.scale(variable.unit, variable.dimension)
-        low = (variable.range[0] - variable.tolerance) * factor + offset
-        high = (variable.range[1] + variable.tolerance) * factor + offset
-        if quantity == "dilution" and not 0 <= low < high < 1:
-            raise KeyProblem(
-                key, "dilution is the diluent's mole fraction. Keep it from 0 to below 1."
-            )
-        if quantity != "dilution" and low <= 0:
-            raise KeyProblem(key, f"the {quantity} must stay above zero. Raise low.")
 
 
 def _check_correlations(study: "StudyFile") -> None:
@@ -131,7 +66,7 @@ def _check_correlations(study: "StudyFile") -> None:
                 truncated = (
                     isinstance(prior, NormalPrior) and (prior.low, prior.high) != (None,) * 2
                 )
-                if truncated or isinstance(prior, UniformPrior):
+                if truncated or (prior and prior.kind not in ("normal", "lognormal")):
                     raise KeyProblem(
                         key, f"'{name}' is bounded. Correlate only (log)normal priors."
                     )
@@ -154,18 +89,49 @@ def _can_hold(pairs: list[tuple[str, str, float]]) -> bool:
     return bool(np.linalg.eigvalsh(matrix)[0] >= _LEAST_EIGENVALUE)
 
 
+def _check_course(study: "StudyFile") -> None:
+    times = [name for name, variable in study.design.items() if variable.samples]
+    if len(times) > 1:
+        raise KeyProblem(f"design.{times[1]}", f"design.{times[0]} has the run's times. Keep one such list.")
+    for name, observable in study.observables.items():
+        possible = bool(times) and observable.feature in (None, "value")
+        if observable.series and not possible:
+            fix = 'Give a design variable count or at, and a reactor feature = "value".'
+            raise KeyProblem(f"observables.{name}.series", f"it has no times. {fix}")
+        if times and observable.series is None:
+            observable.series = possible
+    for a, b, _ in study.correlations.observables:
+        if study.observables[a].series != study.observables[b].series:
+            raise KeyProblem("correlations.observables", f"only one of '{a}' and '{b}' is a series. Drop the pair.")
+
+
+def _can_be_negative(prior: Prior) -> bool:
+    low = getattr(prior, "low", 0)
+    return low is None or low < 0
+
+
+def _check_errors(study: "StudyFile") -> None:
+    paired = {name for pair in study.correlations.observables for name in pair[:2]}
+    for name, observable in study.observables.items():
+        key, noise, readable = f"observables.{name}", observable.noise, observable.readable
+        for unknown in observable.unknowns:
+            require_known(f"{key}.noise", unknown, study.parameters, "a number or a parameter")
+            if _can_be_negative(study.parameters[unknown].prior):
+                cause = f"it is a size of {key}'s noise, and can be negative. Give it low = 0, or a lognormal prior."
+                raise KeyProblem(f"parameters.{unknown}.prior", cause)
+        if (readable or (noise and (noise.dof or noise.counts))) and (observable.discrepancy or name in paired):
+            cause = "a discrepancy or a correlation needs Gaussian noise. Remove it, or dof, counts and readable."
+            raise KeyProblem(key, cause)
+        for variable in observable.discrepancy.length if observable.discrepancy else ():
+            require_known(f"{key}.discrepancy.length", variable, study.design, "a design variable")
+        if readable and noise and noise.log and readable.high is not None and readable.high <= 0:
+            raise KeyProblem(f"{key}.readable", "the noise is logarithmic. Make high positive.")
+        if observable.read and study.model.kind != "command" and not study.role:
+            raise KeyProblem(f"{key}.read", 'only a model of kind "command" has this key. Remove it.')
+
+
 def check_variables(study: "StudyFile") -> None:
     _check_names(study)
     _check_correlations(study)
-    if isinstance(study.model, IgnitionModel):
-        _check_ignition_variables(study)
-        _check_conditions(study, study.model)
-        return
-    for key, name, variable in _variables(study):
-        for field in _IGNITION_KEYS:
-            if getattr(variable, field, None) is not None:
-                raise KeyProblem(
-                    f"{key}.{field}", "only an ignition model has this key. Remove it."
-                )
-        if name in study.observables:
-            variable.fit = variable.fit or "linear"
+    _check_course(study)
+    _check_errors(study)

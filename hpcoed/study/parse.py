@@ -1,5 +1,8 @@
 """From TOML text and overrides to a checked StudyFile, with errors in the user's own terms."""
 
+from hpcoed.study.kinetics_checks import check_kinetics
+from collections.abc import Callable
+from hpcoed.study.courses import written_out
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -18,6 +21,7 @@ from hpcoed.study.study_file import StudyFile
 
 Source = str | Path | Mapping[str, Any]  # a study's file, or the same as a dict
 
+RateReader = Callable[[StudyFile, Path], dict[str, Any]]  # gives the parameters of [rates]
 _MOST_EXTENDED = 10  # studies in a row
 _LONG_KEY = re.compile(
     rf"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+")[ \t]*+\.[ \t]*+){{{bounds.DEPTH}}}""", re.M
@@ -66,14 +70,18 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {error}") from None
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, callables: dict[str, Any]) -> Any:
     """A copy of a study from Python, in the types that TOML would give."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _plain(item, callables) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_plain(item, callables) for item in value]
     if isinstance(value, Path):
         return str(value)
+    if callable(value):
+        name = f"callable {len(callables) + 1}:{getattr(value, '__name__', 'function')}"
+        callables[name] = value
+        return name
     return value.tolist() if hasattr(value, "tolist") else value
 
 
@@ -200,47 +208,75 @@ def _validated(document: Any) -> StudyFile:
         raise KeyProblem(key, _cause(error)) from None
 
 
-def _checked(document: Any, own: list[Any], folder: Path) -> StudyFile:
+def _with_rates(parsed: StudyFile, document: Any, folder: Path, rates: RateReader) -> StudyFile:
+    if parsed.model.kind != "ignition":
+        raise KeyProblem("rates", "only a mechanism has rates. Name one, or remove this table.")
+    added = rates(parsed, folder)
+    for name in added.keys() & parsed.parameters.keys():
+        raise KeyProblem(f"parameters.{name}", "[rates] has a parameter of this name. Rename it.")
+    return _validated(document | {"parameters": added | document.get("parameters", {})})
+
+
+def _checked(document: Any, own: list[Any], folder: Path, rates: RateReader | None, role: str = "") -> StudyFile:
     parsed = _validated(document)
+    if parsed.rates and rates:
+        parsed = _with_rates(parsed, document, folder, rates)
+    parsed._role = role
     if parsed.extends:
         _drop_unused(parsed, own)
     check_variables(parsed)
-    check_steps(parsed)
+    check_kinetics(parsed)
+    check_steps(parsed, folder)
     return parsed
 
 
 def _with_model(document: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
     """The cap on solves is the full model's alone, and so are its keys if the kind differs."""
     model = {key: value for key, value in document.get("model", {}).items() if key != "max_solves"}
-    if overrides.get("kind", model.get("kind", "ignition")) != model.get("kind", "ignition"):
+    kinds = {str(table.get("kind", model.get("kind", "ignition"))) for table in (model, overrides)}
+    if len(kinds) > 1 and kinds != {"ignition", "kinetics"}:
         model = {key: value for key, value in model.items() if key in AnyModel.model_fields}
+    if "mechanism" in overrides:  # its companions are its own
+        model = {k: value for k, value in model.items() if k not in ("thermo", "transport", "phase")}
     return document | {"model": model | overrides}
 
 
 def _variants(study: StudyFile, document: dict[str, Any]) -> dict[str, dict[str, Any]]:
     coarse = {step.key: getattr(step, "model", None) for step in study.steps}
-    return {role: _with_model(document, model) for role, model in coarse.items() if model}
+    found = {role: _with_model(document, model) for role, model in coarse.items() if model}
+    for name, rival in (study.rivals or {}).items():
+        changed = found[f"rivals.{name}"] = _with_model(document, rival.model)
+        if rival.parameters is not None:
+            pairs = study.correlations.parameters
+            kept = [list(pair) for pair in pairs if rival.parameters.keys() >= set(pair[:2])]
+            correlations = document.get("correlations", {}) | {"parameters": kept}
+            changed |= {"parameters": rival.parameters, "correlations": correlations}
+    return found
 
 
-def parse_study(study: Source, overrides: Sequence[str] = ()) -> StudyFile:
+def parse_study(study: Source, overrides: Sequence[str] = (), rates: RateReader | None = None) -> StudyFile:
     """Everything that can be checked without the model or the data files."""
     label, folder = "study" if isinstance(study, Mapping) else str(study), study_folder(study)
+    callables: dict[str, Any] = {}
+
+    def ready(parsed: StudyFile) -> StudyFile:
+        parsed._label, parsed._callables = label, callables
+        return written_out(parsed)
+
     try:
         if isinstance(study, Mapping):
             with at_key("top level"):
                 bounds.check_document(study)
-        document = _plain(study) if isinstance(study, Mapping) else read_toml(Path(study))
+        document = _plain(study, callables) if isinstance(study, Mapping) else read_toml(Path(study))
         document, own = _extended(document, folder)
         for assignment in overrides:
             _override(document, assignment)
         with at_key("--set"):
             bounds.check_document(document)
-        parsed = _checked(document, own, folder)
+        parsed = ready(_checked(document, own, folder, rates))
         for role, changed in _variants(parsed, document).items():
             with within(role):
-                variant = parsed.variants[role] = _checked(changed, own, folder)
-            variant._label, variant._role = label, role
+                parsed.variants[role] = ready(_checked(changed, own, folder, rates, role))
     except KeyProblem as problem:
         raise InputError(f"{label}: {problem}") from None
-    parsed._label = label
     return parsed

@@ -46,6 +46,7 @@ _FACTORS: dict[str, dict[str, float]] = {
     },
     "heat release": {"W/m3": 1, "kW/m3": 1e3, "MW/m3": 1e6, "GW/m3": 1e9, "W/cm3": 1e6},
     "number": {"1": 1, "-": 1, "mol/mol": 1, "%": 1e-2, "percent": 1e-2, "ppm": 1e-6, "ppb": 1e-9},
+    "speed": {"m/s": 1, "cm/s": 1e-2, "mm/s": 1e-3, "dm/s": 0.1},
     "length": {"m": 1, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "um": 1e-6},
     "mass": {"kg": 1, "g": 1e-3, "mg": 1e-6, "ug": 1e-9},
     "volume": {"m3": 1, "dm3": 1e-3, "L": 1e-3, "cm3": 1e-6, "mL": 1e-6, "mm3": 1e-9},
@@ -59,6 +60,8 @@ _WITH_UNIT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)
 def _spelling(unit: str) -> str:
     unit = unicodedata.normalize("NFKC", unit).replace("μ", "u").replace("°", "deg")
     unit = re.sub(r"\s|\^|\*\*", "", unit)
+    if re.fullmatch(r"[cdm]?ms-1", unit) and unit != "ms-1":
+        return f"{unit[:-3]}/s"
     if unit.endswith("-1"):
         return f"1/{unit[:-2]}"
     return f"1{unit}" if unit.startswith("/") else unit

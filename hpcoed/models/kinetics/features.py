@@ -6,9 +6,12 @@ from hpcoed.numerics import Array
 from hpcoed.numerics.jit import helper, inlined, kernel
 
 PEAK_TIME, PEAK_VALUE, STEEPEST_TIME, HALF_PEAK_TIME, TANGENT_TIME, TROUGH_TIME = range(6)
+LAST_VALUE, LEVEL_TIME, BURNING_VELOCITY, FALLING_TIME, FALLING_TANGENT_TIME = range(6, 11)
+OF_A_FUEL = {STEEPEST_TIME: FALLING_TIME, TANGENT_TIME: FALLING_TANGENT_TIME}
 SETTLED = 1e-4  # a change over the elapsed time that counts as none
 LEAST_RISE = 0.1  # K of chemical heating, below which nothing has ignited
 FIT_POINTS = 6
+EARLIEST = 1e-12  # s, at which a value is still the first
 
 Summit = tuple[float, float, float]
 
@@ -72,7 +75,9 @@ def _height(time: Array, signal: Array, count: int, i: int, order: int) -> float
 @inlined
 def sought(kind: int) -> tuple[int, float]:
     """The order of derivative whose summit a feature needs, and its sign."""
-    return int(kind in (STEEPEST_TIME, TANGENT_TIME)), -1.0 if kind == TROUGH_TIME else 1.0
+    falling = kind in (FALLING_TIME, FALLING_TANGENT_TIME)
+    order = int(falling or kind in (STEEPEST_TIME, TANGENT_TIME))
+    return order, -1.0 if falling or kind == TROUGH_TIME else 1.0
 
 
 @helper
@@ -111,28 +116,51 @@ def summit(time: Array, signal: Array, count: int, order: int, sign: float, work
 
 
 @helper
-def feature(kind: int, top: Summit, time: Array, signal: Array, count: int, work: Array) -> float:
+def _first_at(level: float, time: Array, signal: Array, count: int, work: Array) -> float:
+    for i in range(count - 1):
+        if (signal[i] < level) != (signal[i + 1] < level):
+            points = _fit(time, signal, count, i, work)
+            return _crossing(work, points, time[i], time[i + 1], 0, level)
+    return math.nan
+
+
+@helper
+def feature(
+    kind: int, top: Summit, time: Array, signal: Array, count: int, level: float, work: Array
+) -> float:
     """One feature of the first `count` steps of a signal, or NaN if the signal has none such."""
     (order, sign), (when, height, there) = sought(kind), top
     if kind == PEAK_VALUE:
         return height
+    if kind == LAST_VALUE:
+        return signal[count - 1]
+    if kind == LEVEL_TIME:
+        return _first_at(level, time, signal, count, work)
     if kind == HALF_PEAK_TIME:
-        for i in range(count - 1):
-            if signal[i] < 0.5 * height <= signal[i + 1]:
-                points = _fit(time, signal, count, i, work)
-                return _crossing(work, points, time[i], time[i + 1], 0, 0.5 * height)
-        return math.nan
+        if height - signal[0] > SETTLED * abs(height):
+            return _first_at(0.5 * (signal[0] + height), time, signal, count, work)
+        return _first_at(0.5 * (signal[0] + signal[count - 1]), time, signal, count, work)
     ends = max(
         sign * _height(time, signal, count, 0, order),
         sign * _height(time, signal, count, count - 1, order),
     )
     if height - ends <= SETTLED * abs(height):
         return math.nan
-    return when - (there - signal[0]) / height if kind == TANGENT_TIME else when
+    if kind in (TANGENT_TIME, FALLING_TANGENT_TIME):
+        return when - (there - signal[0]) / (sign * height)
+    return when
+
+
+@helper
+def measure(kind: int, time: Array, signal: Array, level: float, work: Array) -> tuple[float, float]:
+    """The feature, and the time of the summit that it rests on."""
+    if kind == LAST_VALUE:
+        return signal[len(time) - 1], time[len(time) - 1]
+    order, sign = sought(kind)
+    top = summit(time, signal, len(time), order, sign, work)
+    return feature(kind, top, time, signal, len(time), level, work), top[0]
 
 
 @kernel
-def read_feature(kind: int, time: Array, signal: Array, work: Array) -> float:
-    order, sign = sought(kind)
-    top = summit(time, signal, len(time), order, sign, work)
-    return feature(kind, top, time, signal, len(time), work)
+def read_feature(kind: int, time: Array, signal: Array, level: float, work: Array) -> float:
+    return measure(kind, time, signal, level, work)[0]

@@ -1,51 +1,36 @@
-"""The kinetics model: turns points into reactors, and picks the engine for each."""
+"""The kinetics model: a study's variables in, its observables out, in the study's units."""
 
-import functools
 import hashlib
-import itertools
-import threading
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from hpcoed.errors import InputError, KeyProblem
-from hpcoed.models.answers import PointFailed
+from hpcoed.errors import InputError, KeyProblem, all_at_once
 from hpcoed.models.base import Model, Solved
 from hpcoed.models.kinetics import features
-from hpcoed.models.kinetics.compiled.engine import CompiledEngine
-from hpcoed.models.kinetics.compiled.integrator import FAILED, IGNITED, NOT_IGNITED
 from hpcoed.models.kinetics.compiled.tables import unsupported
-from hpcoed.models.kinetics.mechanism import names
+from hpcoed.models.kinetics.engines import Engines
+from hpcoed.models.kinetics.jobs import Jobs
+from hpcoed.models.kinetics.mechanism import changing, names
 from hpcoed.models.kinetics.mechanism.loading import load_mechanism
-from hpcoed.models.kinetics.mechanism.pruning import Network
-from hpcoed.models.kinetics.mixtures import Mixtures
-from hpcoed.models.kinetics.reactors import RateChange, Reactors
+from hpcoed.models.kinetics.reactors import BULK_SIGNALS, FLAME, STIRRED, RateChange
 from hpcoed.numerics import Array
 from hpcoed.study import units
 from hpcoed.study.checks import at_key
 from hpcoed.study.experiments import NO_CASE, Experiments, Points
-from hpcoed.study.readers.cases import Case, Conditions
-from hpcoed.study.schema import IgnitionModel, Observable
+from hpcoed.study.readers.cases import Case
+from hpcoed.study.schema import IgnitionModel
 from hpcoed.study.study_file import StudyFile
 
-_FEATURES = {
-    "peak_time": features.PEAK_TIME,
-    "peak_value": features.PEAK_VALUE,
-    "max": features.PEAK_TIME,
-    "min": features.TROUGH_TIME,
-    "1/2 max": features.HALF_PEAK_TIME,
-    "d/dt max": features.STEEPEST_TIME,
-    "d/dt max extrapolated": features.TANGENT_TIME,
-}
-_MOST_SHOWN = 8  # species in a history
+_MOST_SHOWN, _MOST_NOTED = 8, 20  # species in a history; parameters in the log
 _WORK_IN_TASK = (2**13, 2**15)  # solves times reactions, at least and at most
 _BATCH, _FEWEST_COMPILED = 64, 128  # solves; a batch fills the lanes of any processor
 _COMPILED_TASKS = 64
-
-Start = frozenset[str]
+_TRACE = 1e-20  # the least mole fraction that is reported, so that each has a logarithm
 
 
 def _scales(variables: Iterable[Any]) -> Array:
@@ -53,223 +38,150 @@ def _scales(variables: Iterable[Any]) -> Array:
 
 
 class ReactorModel(Model):
-    def __init__(
-        self, study: StudyFile, spec: IgnitionModel, folder: Path, cases: Iterable[Case]
-    ) -> None:
+    def __init__(self, study: StudyFile, spec: IgnitionModel, folder: Path, cases: Iterable[Case]) -> None:
         super().__init__(study, folder)
-        self.retries = 0  # a second try is another engine or tolerance, not the same again
-        self._mechanism = load_mechanism(spec, folder)
+        self.retries, cases = 0, list(cases)  # a second try is another engine, not the same again
+        flames = "flame" in (spec.reactor, *(case.conditions.reactor for case in cases))
+        self._mechanism = load_mechanism(spec, folder, flames)
         self.notes += self._mechanism.notes
-        self._reactor, self._end_time = spec.reactor, units.duration(spec.max_time)
         self._input_scales = _scales([*study.parameters.values(), *study.design.values()])
         self._output_scales = _scales(study.observables.values())
-        self._engines: dict[int, Any] = {}
-        self._compiled: dict[Start, CompiledEngine] = {}
         gas = self._mechanism.gas()
-        self._species, self._masses = gas.species_names, gas.molecular_weights
+        if flames and (bare := [s.name for s in gas.species() if not s.transport]):
+            cause = f"flames need transport data, and {bare[0]} has none. Name the file that holds them."
+            raise KeyProblem("model.transport", cause)
         self._find_reactions(study, gas)
-        self._mixtures = Mixtures(study, spec, gas)
-        self._wanted = [self._find_feature(name, o) for name, o in study.observables.items()]
-        self._delays = [o.feature == "ignition_delay" for o in study.observables.values()]
-        self.cases: dict[float, tuple[Conditions, Array, str]] = {}
-        self._places: dict[float, str] = {}
-        for case in cases:
-            self.add_case(case)
+        self._engines = Engines(self._mechanism, self._changes)
+        self._jobs = jobs = Jobs(study, spec, gas, self._engines)
+        self.warnings = jobs.warnings
+        all_at_once(self.add_case, cases, lambda case: case.where.rpartition(",")[0])
         self._choose_engine(spec, gas)
+        if flames:
+            self.task_sizes = (1, 1)
+        if STIRRED in (jobs.vessel, *(case.vessel for case in jobs.cases.values())):
+            self.notes.append("Of two steady states, a stirred reactor takes the one that its inlet gas reaches.")
         self._identify(study, spec)
 
     def _identify(self, study: StudyFile, spec: IgnitionModel) -> None:
         """By what each variable means: its name and the spelling of its unit are only labels."""
-        conditions = self._reactor, self._end_time, spec.engine, self._mixtures.identity
+        jobs = self._jobs
+        conditions = spec.reactor, jobs.end_time, spec.engine, jobs.mixtures.identity
         self.identity += [self.content_in_format_1(), *conditions]
+        unused = [name * (not change.reactions) for name, change in zip(self.inputs, self._changes, strict=False)]
+        samples = [n[len(study.written_name(n)) :] for n in (*study.design, *study.observables)]
         meanings = [*self._changes, *(variable.quantity for variable in study.design.values())]
-        self.input_keys = list(map(repr, zip(meanings, *self._input_scales.tolist(), strict=True)))
-        features = zip(self._wanted, self._delays, *self._output_scales.tolist(), strict=True)
-        self.output_keys = list(map(repr, features))
+        inputs = zip(meanings, *self._input_scales.tolist(), unused + samples, strict=False)
+        outputs = zip(jobs.wanted, jobs.features, *self._output_scales.tolist(), samples[len(study.design) :], strict=True)
+        self.input_keys, self.output_keys = list(map(repr, inputs)), list(map(repr, outputs))
 
     def content_in_format_1(self) -> str:
         return hashlib.sha256(self._mechanism.text.encode()).hexdigest()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_engines": {}}
-
     def _find_reactions(self, study: StudyFile, gas: Any) -> None:
         reactions = names.Reactions(gas, self._mechanism.numbers) if study.parameters else None
-        self._changes, nominal, taken = [], [], dict[RateChange, str]()
+        self._changes, nominal, taken = list[RateChange](), [], dict[RateChange, str]()
         for name, parameter in study.parameters.items():
-            assert reactions
-            with at_key(f"parameters.{name}.reaction"):
-                change, value = reactions.change(parameter)
-                if taken.setdefault(change, name) != name:
-                    raise ValueError(f"parameters.{taken[change]} is the same. Remove one.")
+            change, value = RateChange("unused", ()), 0.0  # it is the size of a noise
+            if reactions and parameter.reaction is not None:
+                with at_key(f"parameters.{name}.reaction"):
+                    change, value = reactions.change(parameter)
+                    if taken.setdefault(change, name) != name:
+                        raise ValueError(f"parameters.{taken[change]} is the same. Remove one.")
+                self.meanings[name] = reactions.listed(change.reactions)
+                if len(study.parameters) <= _MOST_NOTED or not name.startswith("lnA_"):
+                    self.notes.append(f"{name} is {change.quantity} of {self.meanings[name]}.")
             self._changes.append(change)
             nominal.append(value)
-            self.notes.append(
-                f"{name} is {change.quantity} of {reactions.listed(change.reactions)}."
-            )
         self.nominal = np.array(nominal) / self._input_scales[0, : len(nominal)]
-
-    def _find_feature(self, name: str, observable: Observable) -> tuple[str, int]:
-        with at_key(f"observables.{name}.signal"):
-            signal, warning = names.find_signal(observable.signal or "temperature", self._species)
-        if warning:
-            self.warnings[NO_CASE] = warning
-        delay = observable.feature == "ignition_delay"
-        kind = (observable.definition or "d/dt max") if delay else str(observable.feature)
-        return signal, _FEATURES[kind]
+        scaled = [(k, r) for k, c in enumerate(self._changes) if c.quantity == "ln_A" for r in c.reactions]
+        places = np.array(scaled, int).reshape(-1, 2).T
+        self._scaling = sparse.csr_array((np.ones(len(scaled)), tuple(places)), (len(nominal), gas.n_reactions))
 
     def add_case(self, case: Case) -> None:
-        conditions, amounts = case.conditions, np.zeros(len(self._species))
-        try:
-            for name, amount in (pair for pair in conditions.composition if pair[1]):
-                amounts[self._species.index(names.find_species(name, self._species))] = amount
-            signal, warning = names.find_signal(conditions.target, self._species)
-        except ValueError as error:
-            raise InputError(f"{case.where}: {error}") from None
-        if warning:
-            self.warnings[conditions.tag] = warning
-        amounts /= self._masses if conditions.by_mass else 1.0
-        self.cases[conditions.tag] = conditions, amounts / amounts.sum(), signal
-        self._places.setdefault(conditions.tag, Path(case.where).name)
-
-    def _start(self, tag: float) -> Start:
-        """What a point's own conditions put in the reactor, and what is watched there."""
-        amounts, watched = self._mixtures.ingredients, [signal for signal, _ in self._wanted]
-        if tag != NO_CASE:
-            amounts, watched = self.cases[tag][1], [*watched, self.cases[tag][2]]
-        return frozenset([*itertools.compress(self._species, amounts), *watched])
-
-    def _compile(self, gas: Any) -> None:
-        network = Network(gas)
-        engine = functools.cache(lambda part: CompiledEngine(gas, part, self._changes))
-        designed = [NO_CASE] if self._mixtures.ingredients.any() else []
-        for start in set(map(self._start, [*designed, *self.cases])):
-            self._compiled[start] = engine(network.reached_from(start))
-        # Lanes stand empty as a task ends, so cheap reactors go in large tasks.
-        reactions = max((len(e.tables.reactions) for e in self._compiled.values()), default=1)
-        fewest, most = (
-            max(_FEWEST_COMPILED, work // reactions // _BATCH * _BATCH) for work in _WORK_IN_TASK
-        )
-        self.task_sizes, self.tasks_wanted = (fewest, most), _COMPILED_TASKS
+        self._jobs.add_case(case)
 
     def _choose_engine(self, spec: IgnitionModel, gas: Any) -> None:
-        obstacle = unsupported(gas)
-        driven = any(conditions.driven for conditions, _, _ in self.cases.values())
-        if spec.engine == "compiled" and (obstacle or driven):
-            cause = obstacle or "some points have a pressure rise or a volume history"
-            raise KeyProblem("model.engine", f'it cannot be compiled: {cause}. Use "auto".')
-        compiled = spec.engine != "cantera" and not obstacle
-        self.task_sizes = (1, 16)
+        obstacle, jobs = unsupported(gas), self._jobs
+        if spec.engine == "compiled" and obstacle:
+            raise KeyProblem("model.engine", f'it cannot be compiled: {obstacle}. Use "auto".')
+        compiled, self.task_sizes = spec.engine != "cantera" and not obstacle, (1, 16)
         if compiled:
-            self._compile(gas)
+            starts = {case.start for case in jobs.cases.values() if case.vessel != FLAME}
+            starts.update([jobs.designed_start] if jobs.mixtures.ingredients.any() else [])
+            reactions = self._engines.compile_for(gas, jobs.network, starts)
+            # Lanes stand empty as a task ends, so cheap reactors go in large tasks.
+            fewest, most = (max(_FEWEST_COMPILED, work // reactions // _BATCH * _BATCH) for work in _WORK_IN_TASK)
+            self.task_sizes, self.tasks_wanted = (fewest, most), _COMPILED_TASKS
         if obstacle:
             self.notes.append(f"The engine falls back to Cantera, because {obstacle}.")
         else:
             self.notes.append(f"The engine is {'compiled' if compiled else 'Cantera'}.")
-        if compiled and driven:
-            self.notes.append(
-                "Points with a pressure rise or a volume history fall back to Cantera."
-            )
 
-    def _cantera(self) -> Any:
-        """One for each thread, since a gas has state."""
-        from hpcoed.models.kinetics.cantera.engine import CanteraEngine
-
-        if threading.get_ident() not in self._engines:
-            self._engines[threading.get_ident()] = CanteraEngine(self._mechanism, self._changes)
-        return self._engines[threading.get_ident()]
-
-    def _alike(self, tag: float) -> tuple[Any, ...]:
-        """Points that agree in this can share a batch."""
-        if tag == NO_CASE:
-            return ()
-        conditions, _, signal = self.cases[tag]
-        return (signal, conditions.definition, self._start(tag), tag if conditions.driven else None)
-
-    def reactors(self, points: Points) -> tuple[Reactors, Conditions | None]:
-        """The reactors of points that are alike, and their moving wall if they have one."""
-        si = points.inputs * self._input_scales[0] + self._input_scales[1]
-        parameters, wanted, drive = si[:, : len(self._changes)], self._wanted, None
-        if points.experiments.from_files[0]:
-            cases = [self.cases[tag] for tag in points.experiments.case.tolist()]
-            first, _, signal = cases[0]
-            temperature = np.array([case[0].temperature for case in cases])
-            pressure = np.array([case[0].pressure for case in cases])
-            fractions = np.array([case[1] for case in cases])
-            own = (signal, _FEATURES[first.definition])
-            wanted = [own if delay else w for w, delay in zip(wanted, self._delays, strict=True)]
-            drive = first if first.driven else None
-            constant_pressure = self._reactor == "constant-pressure" and not drive
-        else:
-            temperature, pressure, fractions = self._mixtures(si[:, len(self._changes) :])
-            constant_pressure = self._reactor != "constant-volume"
-        state = temperature, pressure, fractions, parameters
-        return Reactors(*state, constant_pressure, tuple(wanted), self._end_time), drive
+    def _in_si(self, points: Points) -> tuple[Array, Array, Array]:
+        si, size = points.inputs * self._input_scales[0] + self._input_scales[1], len(self._changes)
+        return si[:, :size], si[:, size:], points.experiments.case
 
     def impossible(self, experiments: Experiments) -> Array:
         factor, offset = self._input_scales[:, len(self._changes) :]
         designed = ~experiments.from_files
         if designed.any():
-            self._mixtures.require_complete()
-        return designed & self._mixtures.impossible(experiments.settings * factor + offset)
+            self._jobs.require_designable()
+        return designed & self._jobs.mixtures.impossible(experiments.settings * factor + offset)
 
-    def _solve_alike(self, points: Points) -> Solved:
-        reactors, drive = self.reactors(points)
-        values, status = (
-            np.full((len(points), len(self.outputs)), np.nan),
-            np.full(len(points), FAILED),
-        )
-        if self._compiled and not drive:
-            values, status, _ = self._compiled[self._start(points.experiments.case[0])].solve(
-                reactors
-            )
-        failures = {}
-        for row in np.flatnonzero((status != IGNITED) | np.isnan(values).any(1)).tolist():
-            if status[row] != NOT_IGNITED:
-                from hpcoed.models.kinetics.cantera.engine import read_observables
+    def answers(self, experiments: Experiments) -> Array:
+        answered = np.zeros((len(experiments), len(self.outputs)), bool)
+        for row, tag in enumerate(experiments.case.tolist()):
+            answered[row, self._jobs.answered(tag)] = True
+        return answered
 
-                try:
-                    trace = self._cantera().trace(reactors, row, drive)
-                except PointFailed as failure:
-                    failures[row] = str(failure)
-                    continue
-                status[row] = IGNITED if trace.ignited else NOT_IGNITED
-                values[row] = read_observables(trace, reactors.wanted) if trace.ignited else np.nan
-            if status[row] == NOT_IGNITED:
-                failures[row] = (
-                    f"it does not ignite and burn out in {self._end_time:g} s (model.max_time)"
-                )
-            elif np.isnan(values[row]).any():
-                k = int(np.isnan(values[row]).argmax())
-                signal = reactors.wanted[k][0]
-                failures[row] = f"'{self.outputs[k]}' is undefined: {signal} has no such peak"
-        return Solved((values - self._output_scales[1]) / self._output_scales[0], failures, {})
+    def dear(self, experiments: Experiments) -> Array:
+        jobs, tags = self._jobs, experiments.case.tolist()
+        return np.array([(jobs if tag == NO_CASE else jobs.cases[tag]).vessel == FLAME for tag in tags])
+
+    def _run(self, points: Points, with_slopes: bool) -> tuple[Solved, Array]:
+        shape, size = (len(points), len(self.outputs)), len(self._changes)
+        values, slopes, failures = np.ones(shape), np.zeros((*shape, size * with_slopes)), {}
+        for rows, columns, start, reactors, clock in self._jobs(*self._in_si(points)):
+            if clock:
+                found = self._engines.solve_shifted(start, reactors, clock, with_slopes)
+            else:
+                found = self._engines.solve(start, reactors, with_slopes)
+            fractions = [k == features.LAST_VALUE and s not in BULK_SIGNALS for s, k in reactors.wanted]
+            values[np.ix_(rows, columns)] = np.where(fractions, np.maximum(found.values, _TRACE), found.values)
+            failures |= {int(rows[row]): cause for row, cause in found.failures.items()}
+            if with_slopes:
+                by_reaction = found.slopes.reshape(-1, found.slopes.shape[2])
+                slopes[np.ix_(rows, columns)] = (self._scaling @ by_reaction.T).T.reshape(len(rows), len(columns), -1)
+        if with_slopes:
+            slopes[..., [change.quantity in ("b", "Ea") for change in self._changes]] = np.nan
+            slopes *= self._input_scales[0, :size] / self._output_scales[0, :, None]
+        values[list(failures)] = np.nan
+        return Solved((values - self._output_scales[1]) / self._output_scales[0], failures, {}), slopes
 
     def attempt(self, points: Points, extras: bool) -> Solved:
-        if not points.experiments.from_files.any():
-            return self._solve_alike(points)
-        groups: dict[tuple[Any, ...], list[int]] = {}
-        alike = functools.cache(self._alike)
-        for row, tag in enumerate(points.experiments.case.tolist()):
-            groups.setdefault(alike(tag), []).append(row)
-        solved = Solved.blank(len(points), len(self.outputs))
-        for rows in groups.values():
-            solved.merge(rows, self._solve_alike(points[rows]))
-        return solved
+        return self._run(points, with_slopes=False)[0]
+
+    def attempt_with_slopes(self, points: Points) -> tuple[Solved, Array]:
+        return self._run(points, with_slopes=True)
 
     def describe(self, point: Points) -> str:
         if not point.experiments.from_files[0]:
             return super().describe(point)
-        rates = zip(self.inputs, point.parameters[0].tolist(), strict=False)
-        listed = [f"{name} = {value:.10g}" for name, value in rates]
-        return ", ".join([self._places[point.experiments.case[0]], *listed])
+        place = self._jobs.cases[point.experiments.case[0]].place
+        return ", ".join([place, *self.listed(point.parameters[0])])
 
-    def history(self, point: Points) -> tuple[list[str], Array]:
+    def as_file(self, parameters: Array, origin: str) -> dict[str, str]:
+        si = parameters * self._input_scales[0, : len(parameters)]
+        return {"mechanism.yaml": changing.written(self._mechanism, self._changes, si, origin)}
+
+    def history(self, point: Points) -> tuple[list[str], Array] | None:
         """Time, temperature, and the watched and most plentiful species, as named columns."""
-        reactors, drive = self.reactors(point)
-        every = tuple((signal, 0) for signal in ["temperature", *self._species])
-        trace = self._cantera().trace(replace(reactors, wanted=every), 0, drive)
-        changing = sorted(self._species, key=lambda name: -np.ptp(trace.signals[name]))
-        watched = [signal for signal, _ in reactors.wanted if signal in self._species]
-        shown = ["temperature", *list(dict.fromkeys(watched + changing))[:_MOST_SHOWN]]
+        reactors, species = next(self._jobs(*self._in_si(point))).reactors, self._jobs.species
+        if reactors.timed or reactors.vessel == FLAME:
+            return None
+        every = tuple((signal, 0) for signal in ["temperature", *species])
+        trace = self._engines.cantera.trace(replace(reactors, wanted=every), 0)
+        changed = sorted(species, key=lambda name: -np.ptp(trace.signals[name]))
+        watched = [signal for signal, _ in reactors.wanted if signal in species]
+        shown = ["temperature", *list(dict.fromkeys(watched + changed))[:_MOST_SHOWN]]
         return ["time", *shown], np.column_stack([trace.time, *map(trace.signals.get, shown)])

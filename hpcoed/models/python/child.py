@@ -17,6 +17,7 @@ import numpy as np
 from hpcoed.errors import suggest
 from hpcoed.models.answers import PointFailed, at_point, at_points
 from hpcoed.models.python.tracking import Tracker
+from hpcoed.models.answers import Layout
 
 LENGTH = struct.Struct("Q")  # of each message, which is a pickle
 
@@ -30,8 +31,7 @@ class Recipe(NamedTuple):
     pickled: bytes | None  # a function of the user's script, which cannot be imported
     settings: dict[str, dict[str, bytes]]
     folder: str  # where it works
-    inputs: list[str]
-    outputs: list[str]
+    layout: Layout
     vectorized: bool
 
 
@@ -63,8 +63,8 @@ def _import(recipe: Recipe) -> types.ModuleType:
     return module
 
 
-def _load(recipe: Recipe) -> Callable[..., Any]:
-    """ValueError says why it cannot be had."""
+def _load(recipe: Recipe) -> tuple[Callable[..., Any], list[str]]:
+    """The function, and the names that it asks for. ValueError says why it cannot be had."""
     try:
         found = {recipe.name: pickle.loads(recipe.pickled)} if recipe.pickled else None
         module = types.SimpleNamespace(**found) if found else _import(recipe)
@@ -75,14 +75,17 @@ def _load(recipe: Recipe) -> Callable[..., Any]:
     if not callable(function):
         hint = suggest(recipe.name, [n for n, value in vars(module).items() if callable(value)])
         raise ValueError(f"{recipe.module} has no function '{recipe.name}'. {hint}")
+    names = [slot.name for slot in recipe.layout.inputs if not slot.optional]
     try:
-        inspect.signature(function).bind(**dict.fromkeys(recipe.inputs))
+        signature = inspect.signature(function)
+        names += [s.name for s in recipe.layout.inputs if s.optional and s.name in signature.parameters]
+        signature.bind(**dict.fromkeys(names))
     except TypeError as error:
-        fix = f"Give it one keyword argument for each of {', '.join(recipe.inputs)}."
+        fix = f"Give it one keyword argument for each of {', '.join(names)}."
         raise ValueError(f"'{recipe.name}' cannot be called: {error}. {fix}") from None
     except ValueError:
         pass  # a compiled function may have no signature
-    return function
+    return function, names
 
 
 class _Server:
@@ -95,7 +98,7 @@ class _Server:
         tracker.settle(recipe.module)
         before, problem = set(sys.modules), None
         try:
-            self._function = _load(recipe)
+            self._function, self._asked = _load(recipe)
         except ValueError as error:
             problem = str(error)
         self._home = os.getcwd()  # the module may have chosen its own
@@ -117,7 +120,7 @@ class _Server:
     def _call(self, arguments: Any, read: Callable[[Any], Any]) -> None:
         self._tracker.begin_call()
         try:
-            reply = read(self._function(**dict(zip(self._recipe.inputs, arguments, strict=True))))
+            reply = read(self._function(**self._recipe.layout.arguments(arguments, self._asked)))
         except PointFailed as failure:
             reply = str(failure)
         except BaseException as error:
@@ -128,7 +131,7 @@ class _Server:
         self._send((reply, self._tracker.news()))
 
     def serve(self) -> None:
-        outputs = self._recipe.outputs
+        outputs = self._recipe.layout.outputs
         np.seterr(all="ignore")  # a NaN is reported with its point, once
 
         def columns(answer: Any) -> Any:

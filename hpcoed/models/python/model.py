@@ -24,6 +24,7 @@ from hpcoed.study.experiments import Points
 from hpcoed.study.readers.text import read_text
 from hpcoed.study.schema import PythonModel
 from hpcoed.study.study_file import StudyFile
+from hpcoed.models.python.callables import by_value
 
 _KEY = "model.function"
 _MOST_AT_ONCE = {True: 4096, False: 64}  # points in a task, by whether it is vectorised
@@ -67,6 +68,7 @@ class FunctionModel(Model):
     def __init__(self, study: StudyFile, spec: PythonModel, folder: Path) -> None:
         super().__init__(study, folder)
         module, _, name = spec.function.rpartition(":")
+        given = study.callables.get(spec.function)
         if not module:
             raise KeyProblem(_KEY, 'it names no function. Write "file.py:name" or "module:name".')
         self.batched, self.task_sizes = spec.vectorized, (1, _MOST_AT_ONCE[spec.vectorized])
@@ -77,9 +79,12 @@ class FunctionModel(Model):
             path = folder / Path(module).expanduser()
             source, module = read_text(path), str(path.absolute())
             self._own_folder = path.absolute().parent
+        elif given:
+            pickled, code = by_value(given)
+            self.identity.append(code)
         elif module == "__main__":
             pickled, self._script = _from_script(name)
-        call = os.getcwd(), self.inputs, self.outputs, spec.vectorized
+        call = os.getcwd(), self.layout, spec.vectorized
         self._recipe = Recipe(module, source, name, pickled, _settings_of_script(), *call)
         self._search_path = [os.path.abspath(entry) for entry in sys.path]
         self._token = uuid.uuid4()
@@ -93,6 +98,8 @@ class FunctionModel(Model):
         self._modules, self.code = channel.loaded.modules, channel.loaded.code
         own = fingerprints.of_source(source) if source else module
         script = list(map(fingerprints.of_file, self._script))
+        if labels := [slot.labels for slot in self.layout.inputs if slot.labels]:
+            self.identity.append(labels)
         self.identity += [own, name, script, channel.loaded.changed_settings]
 
     def content_in_format_1(self) -> str:

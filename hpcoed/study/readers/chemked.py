@@ -1,11 +1,13 @@
 """ChemKED ignition-delay files."""
 
+import difflib
+import re
 from pathlib import Path
 from typing import Any
 
 from hpcoed.errors import InputError, suggest
 from hpcoed.study import units
-from hpcoed.study.readers.cases import DIMENSIONS, Case, checked_case
+from hpcoed.study.readers.cases import DIMENSIONS, Case, checked_state, require_positive, uncertainties_of, with_ignition
 from hpcoed.study.readers.text import read_text
 from hpcoed.study.readers.yaml_text import load_yaml
 
@@ -15,15 +17,35 @@ _KEYS |= {"volume-history", "time-histories", "first-stage-ignition-delay"}
 _KEYS |= {"compressed-pressure", "compressed-temperature"}
 
 
+_UNUSUAL = ("pressure-rise", "volume-history", "compression-time")  # whose loss nothing would show
+_UNCERTAINTY_KEYS = {"uncertainty-type", "uncertainty", "upper-uncertainty", "lower-uncertainty"}
+
+
+def _require_known(table: dict[str, Any], keys: set[str]) -> None:
+    for key in table:
+        if key not in keys:
+            raise ValueError(f"unknown key '{key}'. {suggest(str(key), sorted(keys))}")
+
+
+def _require_unit(text: Any, dimension: str, what: str) -> None:
+    if dimension != "number" and text != 0 and not any(c.isalpha() and c not in "eE" for c in str(text)):
+        raise ValueError(f"the {what} '{text}' has no unit. Add one.")
+
+
 def _measured(given: Any, dimension: str) -> tuple[float, float]:
     """The value and uncertainty of `[value, {uncertainty}]`."""
     text, *rest = given if isinstance(given, list) else [given]
-    if dimension != "number" and not any(c.isalpha() and c not in "eE" for c in str(text)):
-        raise ValueError(f"the {dimension} '{text}' has no unit. Add one.")
+    _require_unit(text, dimension, dimension)
     value, stated = units.quantity(text, dimension), rest[0] if rest else {}
     sizes = [stated[key] for key in stated if key.endswith("uncertainty")]
-    if stated.get("uncertainty-type") == "relative":
-        return value, max((abs(value * float(size)) for size in sizes), default=0.0)
+    _require_known(stated, _UNCERTAINTY_KEYS)
+    kind = str(stated.get("uncertainty-type", "")).strip().lower()
+    if sizes and kind == "relative":
+        return value, max(abs(value * units.quantity(size, "number")) for size in sizes)
+    if sizes and kind not in ("absolute", ""):
+        raise ValueError(f"uncertainty-type is '{kind:.40}'. Write absolute or relative.")
+    for size in sizes:
+        _require_unit(size, dimension, f"{dimension}'s uncertainty")
     return value, max((abs(units.quantity(size, dimension, True)) for size in sizes), default=0.0)
 
 
@@ -40,10 +62,10 @@ def _volumes(point: dict[str, Any], folder: Path) -> list[tuple[float, float]]:
     return [(float(row[time["column"]]) * factor, float(row[volume["column"]])) for row in rows]
 
 
-def _case(where: str, own: dict[str, Any], common: dict[str, Any], folder: Path) -> Case:
-    for key in own:
-        if key not in _KEYS:
-            raise ValueError(f"unknown key '{key}'. {suggest(str(key), sorted(_KEYS))}")
+def _case(where: str, number: int, own: dict[str, Any], common: dict[str, Any], folder: Path) -> Case:
+    _require_known(own, _KEYS)
+    # Files hang their anchors on common keys of their own, so only a near miss is a slip.
+    _require_known({key: None for key in common if re.sub("[ _]", "-", str(key).lower()) in _KEYS or difflib.get_close_matches(str(key)[:40], _UNUSUAL, cutoff=0.85)}, _KEYS)
     point = {**common, **own, **own.get("rcm-data", {})}
     measured = {
         name: _measured(point[name], DIMENSIONS[name]) for name in DIMENSIONS if name in point
@@ -55,15 +77,12 @@ def _case(where: str, own: dict[str, Any], common: dict[str, Any], folder: Path)
         (str(species["species-name"]), _measured(species["amount"], "number")[0] * _AMOUNTS[kind])
         for species in point["composition"]["species"]
     ]
-    return checked_case(
-        where,
-        {name: value for name, (value, _) in measured.items()},
-        {name: size for name, (_, size) in measured.items() if size},
-        composition,
-        kind == "mass fraction",
-        (str(point["ignition-type"]["target"]), str(point["ignition-type"]["type"])),
-        _volumes(point, folder),
-    )
+    values = {name: value for name, (value, _) in measured.items()}
+    state = checked_state(values, composition, kind == "mass fraction", _volumes(point, folder))
+    require_positive(values, "ignition-delay")
+    ignition = str(point["ignition-type"]["target"]), str(point["ignition-type"]["type"])
+    stated = uncertainties_of({name: size for name, (_, size) in measured.items() if size}, "ignition-delay")
+    return Case(where, with_ignition(state, *ignition), values["ignition-delay"], stated, number)
 
 
 def read_chemked(path: Path, text: str) -> list[Case]:
@@ -77,7 +96,7 @@ def read_chemked(path: Path, text: str) -> list[Case]:
     for number, point in enumerate(points, 1):
         where = f"{path}, point {number}"
         try:
-            cases.append(_case(where, point, common, path.parent))
+            cases.append(_case(where, number, point, common, path.parent))
         except KeyError as error:
             raise InputError(f"{where}: {error} is missing. Add it.") from None
         except ValueError as error:

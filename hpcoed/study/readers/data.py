@@ -1,24 +1,23 @@
-"""The files that a step names, as arrays in the study's order and units."""
+"""The files that a step names, each by the reader of its format."""
 
-import hashlib
+import os
+import glob
 import pkgutil
 import re
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcoed.errors import InputError, KeyProblem
+from hpcoed.errors import InputError, KeyProblem, all_at_once
 from hpcoed.study import bounds, units
 from hpcoed.study.experiments import Experiments
+from hpcoed.study.readers import workbook
 from hpcoed.study.readers.cases import Case
-from hpcoed.study.readers.spreadsheet import read_sheet
+from hpcoed.study.readers.from_sheet import from_sheet
+from hpcoed.study.readers.table import Data
 from hpcoed.study.readers.text import read_text, require_size
-from hpcoed.study.schema import IgnitionModel
 from hpcoed.study.steps.base import Step
-from hpcoed.study.steps.evaluate import Evaluate
-from hpcoed.study.steps.infer import Infer
 from hpcoed.study.study_file import StudyFile
 
 
@@ -45,109 +44,86 @@ FORMATS = [
 _SIGN_WITHIN = 10_000  # characters
 
 
-@dataclass
-class Data:
-    """One row for each point or experiment; NaN where a file gives no value."""
+_IN_A_FOLDER = (".csv", ".tsv", *workbook.SUFFIXES, *(s for kind in FORMATS for s in kind.suffixes))
 
-    parameters: Any
-    experiments: Experiments
-    measured: Any
-    files: list[tuple[Path, str, Any]]  # each with its word for a row, and its rows' numbers
-    cases: dict[int, Case] = field(default_factory=dict)  # by row
-    notes: list[str] = field(default_factory=list)
 
-    def where(self, row: int, short: bool = False) -> str:
-        for path, word, numbers in self.files:
-            if row < len(numbers):
-                return f"{path.name if short else path}, {word} {numbers[row]}"
-            row -= len(numbers)
-        raise IndexError(row)
-
-    def digest(self) -> str:
-        """Of the numbers alone, so that saving a file again in another way changes nothing."""
-        digest = hashlib.sha256(repr([case.uncertainties for case in self.cases.values()]).encode())
-        for part in (self.parameters, self.experiments.as_rows(), self.measured):
-            digest.update(part.tobytes())
-        return digest.hexdigest()
+def _observable_of(study: StudyFile, step: Step, path: Path, delays: bool) -> str:
+    """The one of the step's that takes this file's measurements."""
+    for feature in ("ignition_delay", "measured")[not delays :]:
+        names = [name for name in step.observables or () if study.observables[name].feature == feature]
+        if len(names) == 1 or (names and step.kind != "infer"):
+            return names[0]
+        if names:
+            break
+    if delays and step.kind != "infer":
+        return ""
+    fix = f'Give steps.{step.name} one observable with feature = "{"ignition_delay" if delays else "measured"}".'
+    raise InputError(f"{path}: it is not clear which observable its points measure. {fix}")
 
 
 def _from_cases(study: StudyFile, step: Step, path: Path, cases: list[Case]) -> Data:
-    delays = [name for name, o in study.observables.items() if o.feature == "ignition_delay"]
-    if not isinstance(study.model, IgnitionModel):
-        raise InputError(f'{path}: ignition delays need a model of kind "ignition". Use a CSV.')
-    if isinstance(step, Infer) and len(set(delays) & set(step.observables or ())) != 1:
-        fix = f'Give steps.{step.name} one observable with feature = "ignition_delay".'
-        raise InputError(f"{path}: it is not clear which observable its delays measure. {fix}")
-    measured = np.full((len(cases), len(study.observables)), np.nan)
-    for name in delays:
-        seconds = np.array([case.delay for case in cases])
-        column = list(study.observables).index(name)
-        measured[:, column] = units.convert(seconds, "s", study.units()[name])
-    tags = np.array([case.conditions.tag for case in cases])
-    experiments = Experiments(np.zeros((len(cases), len(study.design))), tags)
-    parameters = np.full((len(cases), len(study.parameters)), np.nan)
-    files = [(path, "point", np.arange(1, len(cases) + 1))]
+    if study.model.kind != "ignition" or getattr(step, "simulations", None):
+        raise InputError(f'{path}: its points need a model of kind "ignition". Use a CSV.')
+    shape = len(cases), len(study.observables)
+    measured, values = np.full(shape, np.nan), np.array([case.value for case in cases])
+    if name := _observable_of(study, step, path, cases[0].conditions.is_delay):
+        observable = study.observables[name]
+        if observable.feature == "ignition_delay":
+            values = units.convert(values, "s", observable.unit or "s")
+        measured[:, list(study.observables).index(name)] = values
     notes = [
         f"{Path(case.where).name}: its volume history ends {span:.3g} s after compression, before "
         "the measured ignition, and the volume is then held. Check the history's time unit."
         for case in cases
-        if (span := case.conditions.history_after_compression) < case.delay
+        if case.conditions.is_delay and (span := case.conditions.history_after_compression) < case.value
     ]
-    return Data(parameters, experiments, measured, files, dict(enumerate(cases)), notes)
+    noise = study.observables[name].noise if name else None
+    if step.kind == "infer" and noise and noise.log and (none := values <= 0).any():
+        measured[none] = np.nan
+        notes.append(f"{path.name}: {none.sum()} values are zero, which logarithmic noise cannot give. They are left out.")
+    tags = np.array([case.conditions.tag for case in cases])
+    return Data(
+        np.full((len(cases), len(study.parameters)), np.nan),
+        Experiments(np.zeros((len(cases), len(study.design))), tags),
+        measured,
+        np.zeros(shape),
+        np.zeros(shape, np.int8),
+        np.broadcast_to([[case.point] for case in cases], shape),
+        np.zeros(len(cases), int),
+        [(path, "point")],
+        dict(enumerate(cases)),
+        notes,
+    )
 
 
-def _from_sheet(study: StudyFile, step: Step, path: Path, text: str) -> Data:
-    wanted, required = list(study.design), list(study.design)
-    if isinstance(step, Evaluate):
-        wanted += study.parameters
-        if not isinstance(study.model, IgnitionModel):  # a rate has a nominal value
-            required += study.parameters
-    elif isinstance(step, Infer):
-        wanted += study.observables
-    sheet = read_sheet(path, text, study.units(), wanted, required)
-
-    def block(names: Any) -> Any:
-        table = np.full((len(sheet.lines), len(names)), np.nan)
-        for k, name in enumerate(names):
-            table[:, k] = sheet.columns.get(name, np.nan)
-        return table
-
-    experiments = Experiments.designed(block(study.design))
-    files = [(path, "line", sheet.lines)]
-    data = Data(block(study.parameters), experiments, block(study.observables), files)
-    if isinstance(step, Infer) and not sheet.columns.keys() & set(step.observables or ()):
-        raise InputError(f"{path}: no column is an observable. Name one of {step.observables}.")
-    # A heading that was not understood matters only if it could be a column that is missing.
-    lacking = [name for name in wanted if name not in sheet.columns]
-    if lacking and sheet.ignored:
-        data.notes.append(
-            f"{path.name} has no column for {', '.join(lacking)}, and its columns "
-            f"{', '.join(sheet.ignored)} were not read. Rename them if they are the same."
-        )
-    return data
-
-
-def _read_file(study: StudyFile, step: Step, path: Path) -> Data:
+def read_file(study: StudyFile, step: Step, path: Path) -> Data:
+    if path.suffix.lower() in workbook.SUFFIXES and path.is_file():
+        return from_sheet(study, step, path, workbook.read_workbook(path))
     named = (kind.most_bytes for kind in FORMATS if path.suffix.lower() in kind.suffixes)
     text = read_text(path, next(named, bounds.TEXT_BYTES))
     for suffixes, sign, most_bytes, reader in FORMATS:
         if path.suffix.lower() in suffixes or re.search(sign, text[:_SIGN_WITHIN], re.M):
             require_size(path, len(text), most_bytes)
             return _from_cases(study, step, path, pkgutil.resolve_name(reader)(path, text))
-    return _from_sheet(study, step, path, text)
+    return from_sheet(study, step, path, text)
+
+
+def _paths(name: str, folder: Path) -> list[Path]:
+    """A pattern or a folder stands for its files, in sorted order."""
+    path = folder / Path(name).expanduser()
+    if os.path.isdir(path):
+        found = [each for each in path.iterdir() if each.suffix.lower() in _IN_A_FOLDER]
+    elif set(name) & set("*?[") and not os.path.exists(path):
+        found = [folder / each for each in glob.glob(os.path.expanduser(name), root_dir=folder, recursive=True)]
+    else:
+        return [path]
+    if not (found := sorted(f for f in found if f.is_file() and not f.name.startswith((".", "~$")))):
+        raise InputError(f"{path}: there are no data files there. Check the path.")
+    return found
 
 
 def read_data(study: StudyFile, step: Step, folder: Path) -> Data:
-    paths = [folder / Path(name).expanduser() for name in step.data_files()]
+    paths = [path for name in step.data_files() for path in _paths(name, folder)]
     if len({path.resolve() for path in paths}) < len(paths):
         raise KeyProblem(f"steps.{step.name}", "a file is listed twice. List each once.")
-    parts = [_read_file(study, step, path) for path in paths]
-    offsets = np.cumsum([0, *(len(part.measured) for part in parts)]).tolist()
-    return Data(
-        np.concatenate([part.parameters for part in parts]),
-        Experiments.joined([part.experiments for part in parts]),
-        np.concatenate([part.measured for part in parts]),
-        [file for part in parts for file in part.files],
-        {offsets[n] + row: c for n, part in enumerate(parts) for row, c in part.cases.items()},
-        [note for part in parts for note in part.notes],
-    )
+    return Data.joined(all_at_once(lambda path: read_file(study, step, path), paths))

@@ -1,5 +1,8 @@
-"""ReSpecTh ignition-delay files."""
+"""ReSpecTh files: delays, profiles, outlet and stirred-reactor concentrations, and flames."""
 
+import itertools
+from dataclasses import replace
+from hpcoed.study.readers.xml_text import load_xml
 import functools
 import re
 from pathlib import Path
@@ -9,17 +12,20 @@ from xml.etree.ElementTree import Element
 
 from hpcoed.errors import InputError
 from hpcoed.study import bounds, units
-from hpcoed.study.readers.cases import DIMENSIONS, Case, checked_case
+from hpcoed.study.readers.cases import DIMENSIONS, VALUE, Case, Conditions, Shift, checked_state, require_positive, uncertainties_of, with_ignition
 
 _DEFINITIONS = {"baseline max intercept from d/dt": "d/dt max extrapolated"}
-_CHUNK = 2**16  # characters
-_MOST_ELEMENTS = 10**6
+_DELAY, _SPEED, _FRACTION = "ignition-delay", "laminar-burning-velocity", "composition"
+_DIMENSIONS = DIMENSIONS | {_SPEED: "speed", "time": "time", "residence-time": "time"}
+_SYNONYMS = {"flame-speed": _SPEED, "laminar-flame-speed": _SPEED, "concentration": _FRACTION}
+_STATED = ("uncertainty", "evaluated-standard-deviation")  # the later one takes precedence
 
 Entry = tuple[Element, str]  # a property, and its value at one point
 
 
 def _name(element: Element, attribute: str = "name") -> str:
-    return element.get(attribute, "").strip().lower().replace(" ", "-")
+    name = element.get(attribute, "").strip().lower().replace(" ", "-")
+    return _SYNONYMS.get(name, name)
 
 
 def _value(entry: Entry, dimension: str, difference: bool = False) -> float:
@@ -51,7 +57,7 @@ def _ignition(root: Element) -> tuple[str, str]:
     if ignition is None:
         raise ValueError("the file has no ignitionType. Add one.")
     kind = ignition.get("type", "")
-    if kind == "relative concentration" and ignition.get("amount", "").strip() == "0.5":
+    if kind == "relative concentration" and units.quantity(ignition.get("amount", "0"), "number") == 0.5:
         kind = "1/2 max"
     return ignition.get("target", ""), _DEFINITIONS.get(kind, kind)
 
@@ -80,71 +86,110 @@ class _Shared:
         return [] if group is None else self._history(group)
 
 
-def _case(where: str, shared: _Shared, number: int, entries: list[Entry]) -> Case:
-    values: dict[str, float] = {}
-    composition: list[tuple[str, float]] = []
+def _state(entries: list[Entry], inlet: tuple[str, ...]) -> tuple[dict[str, float], list[tuple[str, float]]]:
+    """The point's quantities, and its first composition, whose properties are named `inlet`."""
+    values, composition = dict[str, float](), list[tuple[str, float]]()
     for entry in entries:
-        name = _name(entry[0])
-        if name in DIMENSIONS:
-            values[name] = _value(entry, DIMENSIONS[name])
-        elif name == "composition":
+        name, components = _name(entry[0]), entry[0].findall("component")
+        if name in _DIMENSIONS:
+            values[name] = _value(entry, _DIMENSIONS[name])
+        elif name in inlet and not components:
             composition.append((_species(entry[0]), _value(entry, "number")))
-        for component in entry[0].findall("component"):
+        for component in components:
             for amount in component.findall("amount"):
-                fraction = _value((amount, amount.text or ""), "number")
-                composition.append((_species(component), fraction))
-    uncertainties = {}
-    for entry in entries:
-        name = _name(entry[0], "reference")
-        if _name(entry[0]) in ("uncertainty", "evaluated-standard-deviation") and name in values:
-            if entry[0].get("kind") == "relative":
-                uncertainties[name] = values[name] * _value(entry, "number")
+                composition.append((_species(component), _value((amount, amount.text or ""), "number")))
+    return values, composition
+
+
+def _stated(entries: list[Entry], values: dict[str, float], species: str = "") -> dict[str, float]:
+    """Of `plus` and `minus`, the larger."""
+    found: dict[str, float] = {}
+    for kind in _STATED:
+        sizes: dict[str, float] = {}
+        for entry in (entry for entry in entries if _name(entry[0]) == kind):
+            name, link = _name(entry[0], "reference"), entry[0].find("speciesLink")
+            if name not in values or (link is not None and _species(entry[0]) != species):
+                continue
+            if _name(entry[0], "kind") == "relative":
+                size = values[name] * _value(entry, "number")
             else:
-                uncertainties[name] = _value(entry, DIMENSIONS[name], difference=True)
-    volumes = shared.volumes(number)
-    return checked_case(
-        where, values, uncertainties, composition, False, shared.ignition(), volumes
-    )
+                size = _value(entry, _DIMENSIONS.get(name, "number"), difference=True)
+            sizes[name] = max(abs(size), sizes.get(name, 0.0))
+        found |= sizes
+    return found
 
 
-def _parse(path: Path, text: str) -> Element:
-    if "<!ENTITY" in text:
-        raise InputError(f"{path}: it declares entities, which ReSpecTh has not. Write them out.")
-    # The text is decoded already, so its declared encoding no longer applies.
-    text = re.sub(r"^\s*<\?xml[^>]*>", "", text)
-    parser: Any = ElementTree.XMLPullParser(["start", "end"])
-    depth = count = 0
-    try:
-        for first in range(0, len(text), _CHUNK):
-            parser.feed(text[first : first + _CHUNK])
-            for event, element in parser.read_events():
-                element.tag = element.tag.rpartition("}")[2]
-                depth, count = depth + (1 if event == "start" else -1), count + (event == "start")
-                if depth > bounds.DEPTH or count > _MOST_ELEMENTS:
-                    cause = f"it is nested over {bounds.DEPTH} deep, or has over a million elements"
-                    raise InputError(f"{path}: {cause}. Check that it is a ReSpecTh file.")
-        parser.close()
-    except (ElementTree.ParseError, ValueError) as error:
-        raise InputError(f"{path}: not valid XML ({error}). Correct it there.") from None
-    return element  # the root is the last to end
+def _reactor(root: Element) -> tuple[str, str]:
+    """For a file of concentrations: its reactor, and the quantity that says for how long."""
+    kind, apparatus = (root.findtext(tag, "").lower() for tag in ("experimentType", "apparatus/kind"))
+    if "stirred" in kind:
+        return "stirred", "residence-time"
+    if "outlet" not in kind and "time profile" not in kind:
+        raise ValueError(f"a {kind.strip() or 'file of no experimentType':.60} is not simulated. Leave the file out.")
+    return "" if "shock" in apparatus else "isothermal", "residence-time" if "outlet" in kind else "time"
+
+
+def _cases(where: str, root: Element, shared: _Shared, number: int, entries: list[Entry], measured: str) -> list[Case]:
+    inlet = ("initial-composition",) if measured == _FRACTION else ("initial-composition", _FRACTION)
+    values, composition = _state(entries, inlet)
+    state = checked_state(values, composition, False, shared.volumes(number))
+    if measured != _FRACTION:
+        require_positive(values, measured)
+        flame = replace(state, reactor="flame", definition="burning_velocity")
+        state = flame if measured == _SPEED else with_ignition(state, *shared.ignition())
+        stated = uncertainties_of(_stated(entries, values), measured)
+        return [Case(where, state, values[measured], stated, number)]
+    reactor, duration = _reactor(root)
+    if duration != "time" or duration not in values:
+        require_positive(values, duration)
+    cases = []
+    for entry in entries:
+        if _name(entry[0]) == _FRACTION and entry[0].find("component") is None:
+            species, value = _species(entry[0]), _value(entry, "number")
+            stated = uncertainties_of(_stated(entries, values | {_FRACTION: value}, species), _FRACTION)
+            conditions = replace(state, target=species, reactor=reactor, time=values[duration])
+            cases.append(Case(where, conditions, value, stated, number))
+    return cases
+
+
+def _shift(element: Element, cases: list[Case]) -> Shift:
+    """When the measured profile, joined by straight lines, does what the file says."""
+    target, kind = element.get("target", "").strip(" ;"), element.get("type", "").lower()
+    seen = sorted((c.conditions.time, c.value) for c in cases if c.conditions.target == target)
+    pairs = [(a, b) for a, b in itertools.pairwise(seen) if a[0] < b[0]]
+    if not pairs:
+        raise ValueError(f"its target '{target}' has no profile here. Name a species that has.")
+    if kind.startswith("infle"):
+        a, b = max(pairs, key=lambda ab: abs(ab[1][1] - ab[0][1]) / (ab[1][0] - ab[0][0]))
+        return Shift(target, 0.0, (a[0] + b[0]) / 2)
+    if not kind.startswith(("half", "relative")):
+        raise ValueError(f"'{kind}' is not a type that is supported. Use half, relative or inflexion.")
+    share = 0.5 if kind.startswith("half") else units.quantity(element.get("amount"), "number")
+    first = dict(cases[0].conditions.composition).get(target, 0.0)
+    level = share * (first if first and "increase" not in kind else max(value for _, value in seen))
+    for a, b in pairs:
+        if (a[1] < level) != (b[1] < level):
+            return Shift(target, level, a[0] + (b[0] - a[0]) * (level - a[1]) / (b[1] - a[1]))
+    raise ValueError(f"the measured {target} never crosses {level:.3g}. Correct it, or remove it.")
 
 
 def read_respecth(path: Path, text: str) -> list[Case]:
-    root = _parse(path, text)
-    points = [
-        point
-        for group in root.findall("dataGroup")
-        if "ignition-delay" in map(_name, group.findall("property"))
-        for point in _points(group)
-    ]
-    if not points:
-        raise InputError(f"{path}: it has no ignition delays. Name a ReSpecTh file that does.")
+    root = load_xml(path, text)
+    groups = [(group, set(map(_name, group.findall("property")))) for group in root.findall("dataGroup")]
+    measured = next((m for m in (_DELAY, _SPEED, _FRACTION) if any(m in names for _, names in groups)), "")
+    points = [point for group, names in groups if measured in names for point in _points(group)]
     common = [(p, p.findtext("value", "")) for p in root.findall("commonProperties/property")]
-    cases, shared = [], _Shared(root)
-    for number, point in enumerate(points, 1):
-        where = f"{path}, point {number}"
-        try:
-            cases.append(_case(where, shared, number, common + point))
-        except ValueError as error:
-            raise InputError(f"{where}: {error}") from None
+    cases, shared, where = list[Case](), _Shared(root), ""
+    try:
+        for number, point in enumerate(points, 1):
+            where = f"{path}, point {number}"
+            cases += _cases(where, root, shared, number, common + point, measured)
+        if (element := root.find("timeshift")) is not None and measured == _FRACTION:
+            where = f"{path}, timeshift"
+            shift = _shift(element, cases)
+            cases = [replace(case, conditions=replace(case.conditions, shift=shift)) for case in cases]
+    except ValueError as error:
+        raise InputError(f"{where}: {error}") from None
+    if not cases:
+        raise InputError(f"{path}: it has no ignition delays, concentrations or burning velocities. Name a ReSpecTh file that does.")
     return cases

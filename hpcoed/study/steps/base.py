@@ -17,7 +17,8 @@ def _listed(given: Any) -> Any:
     return [given] if isinstance(given, dict) else given
 
 
-Settings = Annotated[list[dict[str, Number]], Field(min_length=1, max_length=1000)]
+Setting = Number | list[Number] | str  # a number, the times of a run, or a category
+Settings = Annotated[list[dict[str, Setting]], Field(min_length=1, max_length=1000)]
 Design = Annotated[str | Settings, BeforeValidator(_listed)]
 Files = str | Annotated[list[str], Field(min_length=1)]
 Names = Annotated[list[str], Field(min_length=1)]
@@ -34,6 +35,18 @@ class NamedDesign(NamedTuple):
 
 def as_list(files: str | list[str] | None) -> list[str]:
     return [files] if isinstance(files, str) else files or []
+
+
+def files_among(at: Any) -> list[str]:
+    """A step's name has no dot or slash, so a name with one, or a pattern, is a file's."""
+    named = [at] if isinstance(at, str) else at or []
+    return [name for name in named if isinstance(name, str) and set(name) & set("./*")]
+
+
+def designs_among(at: Any, using: str) -> list[NamedDesign]:
+    """For a key that takes a design or data files."""
+    named = [at] if isinstance(at, str) else at or []
+    return [] if len(named) == len(files_among(at)) else [NamedDesign("at", at, using)]
 
 
 class Step(Section):

@@ -1,5 +1,9 @@
 """Checks of a step against the study and the steps before it."""
 
+import os
+from pathlib import Path
+from hpcoed.study.checks import at_key
+from hpcoed.study.formulas import Constraint, Formula
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
@@ -17,8 +21,8 @@ _LONGEST_NAME = 100  # bytes
 class Checker:
     """The checks that several kinds of step share."""
 
-    def __init__(self, study: "StudyFile", step: Step, earlier: dict[str, Any]) -> None:
-        self.study, self.step, self.earlier = study, step, earlier
+    def __init__(self, study: "StudyFile", step: Step, earlier: dict[str, Any], folder: Path) -> None:
+        self.study, self.step, self.earlier, self._folder = study, step, earlier, folder
 
     def refuse(self, field: str, cause: str) -> KeyProblem:
         return KeyProblem(f"{self.step.key}.{field}".rstrip("."), cause)
@@ -50,6 +54,14 @@ class Checker:
         for name in observables or ():
             require_known(key, name, offered, f"an observable of '{using}'")
         wanted = set(observables or offered)
+        of_files = {name for name in wanted if self.study.observables[name].feature == "measured"}
+        if of_files and (field != "using" or not self.step.data_files()):
+            if observables or of_files == wanted:
+                cause = f"'{min(of_files)}' is what a data file measured. Use an observable with another feature."
+                raise KeyProblem(key, cause)
+            wanted -= of_files
+        if using == "model" and self.study.model.kind == "none" and not getattr(self.step, "simulations", None):
+            raise self.refuse(field, "the study has no [model]. Add one, or use a surrogate of simulations.")
         return [name for name in offered if name in wanted]
 
     def complete(
@@ -68,7 +80,29 @@ class Checker:
         for experiment in design:
             if isinstance(experiment, str):
                 raise self.refuse(field, f"'{experiment}' is not a data file. List only files.")
-            self.complete(field, experiment, self.study.design, "design variable")
+            fixed = {name: v.at for name, v in self.study.design.items() if v.at}
+            self.complete(field, fixed | experiment, self.study.design, "design variable")
+            for name, value in experiment.items():
+                if cause := self.study.design[name].objection(value):
+                    raise self.refuse(f"{field}.{name}", cause)
+
+    def mark_folder(self) -> None:
+        """In `at`, a bare name that is no step's may be a folder's."""
+        at = getattr(self.step, "at", None)
+        if isinstance(at, str) and at not in self.earlier and os.path.isdir(self._folder / at):
+            self.step.at = os.path.join(at, "")  # type: ignore[attr-defined]
+
+    @property
+    def numbers(self) -> list[str]:
+        """The design variables that a formula may use."""
+        return [name for name, variable in self.study.design.items() if not variable.categories]
+
+    def limits(self, constraints: list[str], cost: float | str | None = None) -> None:
+        for constraint in constraints:
+            with at_key(f"{self.step.key}.constraints"):
+                Constraint(constraint, self.numbers)
+        with at_key(f"{self.step.key}.cost"):
+            Formula(cost or 0, self.numbers)
 
     def noise(self, observables: list[str] | None) -> None:
         for name in observables or ():
@@ -77,7 +111,7 @@ class Checker:
                 raise KeyProblem(f"observables.{name}", f"{self.step.key} needs its noise. {fix}")
 
     def uncertain(self) -> None:
-        if not self.study.parameters:
+        if not (self.study.parameters or self.study.rivals or self.study.rates):
             raise self.refuse("", "nothing is uncertain. Add a [parameters.NAME] table.")
 
     def varies_conditions(self) -> None:
@@ -94,11 +128,12 @@ class Checker:
         return any(v.tolerance and not v.recorded for v in self.study.design.values())
 
 
-def check_steps(study: "StudyFile") -> None:
+def check_steps(study: "StudyFile", folder: Path) -> None:
     earlier: dict[str, Step] = {}
     for step in study.steps:
-        checker = Checker(study, step, earlier)
+        checker = Checker(study, step, earlier, folder)
         checker.name()
+        checker.mark_folder()
         step.observables = checker.source("using", step.using, step.observables)
         if step.prior:
             checker.reference("prior", step.prior, "infer")

@@ -60,6 +60,7 @@ class GainStep(Step):
     predict: Prediction | None = None
     constraints: list[str] = []
     verify: Annotated[bool, NEWER] = True
+    goal: Annotated[Literal["parameters", "model", "both"], NEWER] = "parameters"
 
     def named_designs(self) -> list[NamedDesign]:
         if not self.predict:
@@ -77,14 +78,17 @@ class GainStep(Step):
             checker.varies_conditions()
         if not study.design:
             raise checker.refuse("", "there is nothing to design. Add a [design.NAME] table.")
-        if all(parameter.nuisance for parameter in study.parameters.values()) and not self.predict:
+        wanted_more = self.predict or study.rivals
+        if all(parameter.nuisance for parameter in study.parameters.values()) and not wanted_more:
             raise checker.refuse("", "every parameter is a nuisance. Unmark one, or add predict.")
         checker.noise(self.observables)
-        for constraint in self.constraints:
-            with at_key(f"{self.key}.constraints"):
-                Constraint(constraint, study.design)
+        checker.limits(self.constraints, getattr(self, "cost", None))
+        if self.goal != "parameters" and (not study.rivals or self.predict):
+            raise checker.refuse("goal", "it needs [rivals], and no predict. Add them, or remove it.")
         if wanted := self.predict:
             wanted.observables = checker.source("predict.using", wanted.using, wanted.observables)
+            if wanted.noise and any(isinstance(size, str) for size in wanted.noise.sizes.values()):
+                raise checker.refuse("predict.noise", "it says how closely to predict. Give numbers.")
             if not wanted.noise:
                 checker.noise(wanted.observables)
 

@@ -53,14 +53,14 @@ class Optimize(GainStep):
         self.check_estimator(checker, "estimator", self.estimator, self.using)
         self.check_estimator(checker, "rescore", self.rescore, self.scored_using)
         study, observables = checker.study, self.observables or []
-        with at_key(f"{self.key}.cost"):
-            Formula(self.cost or 0, study.design)
         priced = self.cost or any(study.observables[name].cost for name in observables)
         if (self.max_cost or self.penalty) and not priced:
             raise checker.refuse("cost", "max_cost and penalty need a cost. Give one.")
         if self.choose and self.choose > len(observables):
             cause = f"there are only {len(observables)} observables. Lower it."
             raise checker.refuse("choose", cause)
+        if self.choose and any(study.observables[name].series for name in observables):
+            raise checker.refuse("choose", "it cannot choose among time courses. Scan each set.")
         if self.method != "gradient":
             self._check_noisy(checker)
 

@@ -43,9 +43,9 @@ class Scan(GainStep):
             return
         checker.varies_conditions()
         variables = checker.study.design
-        self.grid |= {name: len(v.values) for name, v in variables.items() if v.values}
+        self.grid |= {name: len(v.levels) for name, v in variables.items() if v.levels}
         checker.complete("grid", self.grid, variables, "design variable")
-        settings = math.prod(self.grid.values())
+        settings = math.prod(math.comb(size, variables[name].samples or 1) for name, size in self.grid.items())
         if math.comb(settings + self.experiments - 1, self.experiments) > _MOST_DESIGNS:
             cause = f"this gives over {_MOST_DESIGNS:,} designs. Coarsen it, or optimize."
             raise checker.refuse("grid", cause)

@@ -1,5 +1,6 @@
 """The keys of a `surrogate` step."""
 
+from hpcoed.study.steps.base import Files, as_list, designs_among, files_among
 import math
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
@@ -30,6 +31,7 @@ class Surrogate(Step):
     validation: Annotated[Count, Field(ge=8, le=10**6)] | None = None
     at: Design | Names | None = None
     model: Annotated[dict[str, Any] | None, NEWER] = None
+    simulations: Annotated[Files | None, NEWER] = None
 
     @model_validator(mode="after")
     def _sound(self) -> Self:
@@ -40,21 +42,21 @@ class Surrogate(Step):
         return self
 
     def data_files(self) -> list[str]:
-        """A step's name has no dot, so a name with a suffix is a file's."""
-        named = [self.at] if isinstance(self.at, str) else self.at or []
-        return [name for name in named if isinstance(name, str) and PurePath(name).suffix]
+        return as_list(self.simulations) or files_among(self.at)
 
     def named_designs(self) -> list[NamedDesign]:
-        named = [self.at] if isinstance(self.at, str) else self.at or []
-        if len(named) == len(self.data_files()):
-            return []
-        return [NamedDesign("at", self.at, self.using)]
+        return designs_among(self.at, self.using)
 
     def check(self, checker: Checker) -> None:
         study = checker.study
         checker.uncertain()
         if self.model and self.using != "model":
             raise checker.refuse("model", "the step fits another surrogate. Remove this, or using.")
+        if self.simulations and (self.at or self.model or self.order or self.using != "model" or study.rivals):
+            cause = "a table is fitted as it is. Remove at, model, method, using and [rivals]."
+            raise checker.refuse("simulations", cause)
+        if self.model and study.rivals:
+            raise checker.refuse("model", "each rival's surrogate is of its own model. Remove this.")
         if checker.misses_unknown or not self.at:
             checker.varies_conditions()
         if not self.max_evaluations:

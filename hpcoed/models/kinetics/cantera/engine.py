@@ -14,6 +14,9 @@ from hpcoed.models.kinetics.mechanism.loading import Mechanism
 from hpcoed.models.kinetics.reactors import RateChange, Reactors
 from hpcoed.numerics import Array
 from hpcoed.study.readers.cases import Conditions
+from hpcoed.models.kinetics.mechanism.changing import set_rates
+from hpcoed.models.kinetics.reactors import CONSTANT_VOLUME, ISOTHERMAL, STIRRED
+from hpcoed.models.kinetics.features import LAST_VALUE
 
 # CVODES fails now and then at an isolated point, and succeeds there with another tolerance.
 TOLERANCES = (1e-7, 3e-9, 1e-5)
@@ -33,29 +36,6 @@ class Trace(NamedTuple):
     ignited: bool
 
 
-def _pressure_rise_velocity(gas: Any, rate: float) -> Callable[[float], float]:
-    """dV/dt that compresses the unburnt gas isentropically to P = P0 (1 + rate · t)."""
-    start, entropy, pressure, density = gas.state, gas.s, gas.P, gas.density
-    ln_pressures, ln_volumes = [0.0], [0.0]
-    while len(ln_pressures) < 4 or gas.T < 2500:
-        ln_pressures.append(ln_pressures[-1] + 0.1)
-        gas.SP = entropy, pressure * math.exp(ln_pressures[-1])
-        ln_volumes.append(math.log(density / gas.density))
-    gas.state = start
-    spline = CubicSpline(ln_pressures, ln_volumes)
-    cubics = spline.c.T.tolist()
-
-    def velocity(t: float) -> float:
-        piece, x = divmod(math.log1p(rate * t), 0.1)
-        if piece >= len(cubics):
-            return 0.0
-        a, b, c, d = cubics[int(piece)]
-        volume = math.exp(((a * x + b) * x + c) * x + d)
-        return volume * ((3 * a * x + 2 * b) * x + c) * rate / (1 + rate * t)
-
-    return velocity
-
-
 def _calm(times: list[float], rows: list[Array], peaks: Array) -> bool:
     """Has every signal stopped rising?"""
     gains = (rows[-1] - rows[-2]) * times[-1]
@@ -66,58 +46,32 @@ class CanteraEngine:
     def __init__(self, mechanism: Mechanism, changes: Sequence[RateChange]) -> None:
         self._gas, self._changes = mechanism.gas(), changes
 
-    def _set_rates(self, parameters: Array) -> None:
-        for change, value in zip(self._changes, parameters, strict=True):
-            for r in change.reactions:
-                if change.quantity == "ln_A":
-                    self._gas.set_multiplier(math.exp(min(value, 700)), r)
-                    continue
-                reaction = self._gas.reaction(r)
-                limit = "low_rate" if change.low_pressure else "high_rate"
-                old = getattr(reaction.rate, limit, reaction.rate)
-                new = [old.pre_exponential_factor, old.temperature_exponent, old.activation_energy]
-                new[1 if change.quantity == "b" else 2] = value
-                if hasattr(reaction.rate, limit):
-                    setattr(reaction.rate, limit, cantera.ArrheniusRate(*new))
-                else:
-                    reaction.rate = cantera.ArrheniusRate(*new)
-                self._gas.modify_reaction(r, reaction)
-
-    def _network(
-        self, constant_pressure: bool, drive: Conditions | None
-    ) -> tuple[Any, float, float]:
-        """The reactor, when its compression ends, and when its volume history does."""
+    def _network(self, reactors: Reactors, row: int) -> Any:
         gas, ideal = self._gas, self._gas.thermo_model == "ideal-gas"
-        velocity, compressed, history_end = None, 0.0, 0.0
-        if drive and drive.volumes:
-            times, volumes = np.array(drive.volumes).T
-            times -= times[0]
-            speeds = np.append(np.diff(volumes / volumes[0]) / np.diff(times), 0.0)
-            velocity = cantera.Tabulated1(times, speeds, method="previous")
-            compressed, history_end = drive.compression_end, times[-1]
-        elif drive and drive.pressure_rise:
-            velocity = _pressure_rise_velocity(gas, drive.pressure_rise)
-        reactor = _REACTORS[ideal, constant_pressure](gas, clone=False)
+        energy = "off" if reactors.vessel in (ISOTHERMAL, STIRRED) else "on"
+        outside = cantera.Reservoir(gas, clone=True) if reactors.vessel == STIRRED or reactors.walls is not None else None
+        reactor = _REACTORS[ideal, reactors.vessel != CONSTANT_VOLUME](gas, energy=energy, clone=False)
         reactor.volume = 1.0
-        if velocity is not None:
-            self._wall = cantera.Wall(
-                reactor, cantera.Reservoir(gas, clone=True), A=1.0, velocity=velocity
-            )
-        network = cantera.ReactorNet([reactor])
-        return network, compressed, history_end
+        if reactors.walls is not None:
+            wall = reactors.walls[row]
+            velocity = cantera.Tabulated1(wall.times, wall.speeds, method="previous")
+            self._devices = [cantera.Wall(reactor, outside, A=1.0, velocity=velocity)]
+        elif reactors.vessel == STIRRED:
+            flow, ends = reactor.mass / reactors.time[row], ((outside, reactor), (reactor, outside))
+            self._devices = [cantera.MassFlowController(*pair, mdot=flow) for pair in ends]
+        return cantera.ReactorNet([reactor])
 
-    def _integrate(
-        self, reactors: Reactors, row: int, drive: Conditions | None, tolerance: float
-    ) -> Trace:
+    def _integrate(self, reactors: Reactors, row: int, tolerance: float) -> Trace:
         gas, names = self._gas, reactors.signals
         gas.TPX = reactors.temperature[row], reactors.pressure[row], reactors.mole_fractions[row]
-        network, compressed, history_end = self._network(reactors.constant_pressure, drive)
+        network, end = self._network(reactors, row), reactors.part(slice(row, row + 1)).end_time[0]
+        wall = None if reactors.walls is None else reactors.walls[row]
+        compressed, history_end = (wall.compressed, wall.times[-1]) if wall else (0.0, 0.0)
         network.rtol, network.atol = tolerance, 1e-10 * tolerance
-        if history_end:
-            network.max_time_step = history_end / 500
+        if wall:
+            network.max_time_step = min(history_end / 500, 20 * np.diff(wall.times).min() + end / 1e5)
         place = {name: 3 + k for k, name in enumerate(gas.species_names)}
         columns = [{"heat_release": 0, "temperature": 1, "pressure": 2, **place}[n] for n in names]
-        driven = bool(drive and drive.driven)
         times, rows, peaks = [0.0], [], np.full(len(names), -np.inf)
         state, rise, heating, ignited = np.empty(3 + gas.n_species), 0.0, 0.0, False
         while True:
@@ -127,37 +81,45 @@ class CanteraEngine:
             heating, before = state[0] / (gas.density * gas.cp), heating
             if len(times) > 1:
                 rise += 0.5 * (heating + before) * (t - times[-2])
-            if len(times) % _CHECK_EVERY == 0 and rise > LEAST_RISE:
+            if len(times) % _CHECK_EVERY == 0 and rise > LEAST_RISE and not reactors.timed:
                 # A moving wall never lets the gas settle: there, wait for the heat release to end.
-                if driven:
+                if wall:
                     ignited = heating * t < 0.01 * rise and state[0] < 1e-3 * peaks[0]
                 else:
                     ignited = abs(heating) * t < SETTLED * rise and _calm(times, rows, peaks)
-            if ignited or t >= reactors.end_time:
+            if ignited or t >= end:
                 break
             if len(times) > _MOST_STEPS:
                 raise cantera.CanteraError(f"no end after {_MOST_STEPS} steps")
             if history_end and t > history_end:
                 network.max_time_step = history_end = 0.0
             times.append(network.step())
+            if reactors.timed and times[-1] > end:  # it interpolates back
+                times[-1] = end
+                network.advance(end, apply_limit=False)
         past = rise > LEAST_RISE and state[0] < 0.01 * peaks[0]
-        ignited = ignited or (past and _calm(times, rows, peaks))
+        ignited = reactors.timed or ignited or (past and _calm(times, rows, peaks))
+        if reactors.vessel == STIRRED and not np.allclose(rows[-1][1:], rows[-2][1:], 1e-4, 1e-12):
+            raise PointFailed("the stirred reactor finds no steady state; it may oscillate")
         time, signals = np.array(times) - compressed, np.array(rows).T
-        if ignited and time[signals[0].argmax()] < 0:
+        if ignited and not reactors.timed and time[signals[0].argmax()] < 0:
             raise PointFailed("it ignites before the compression ends")
-        kept = (time >= 0) & np.append(True, np.diff(time) > 0)
+        kept = (time >= -1e-15) & np.append(True, np.diff(time) > 0)
         return Trace(time[kept], {n: s[kept] for n, s in zip(names, signals, strict=True)}, ignited)
 
-    def trace(self, reactors: Reactors, row: int, drive: Conditions | None = None) -> Trace:
+    def trace(self, reactors: Reactors, row: int) -> Trace:
         for tolerance in TOLERANCES:
             try:
-                self._set_rates(reactors.parameters[row])
-                return self._integrate(reactors, row, drive, tolerance)
+                set_rates(self._gas, self._changes, reactors.parameters[row])
+                return self._integrate(reactors, row, tolerance)
             except cantera.CanteraError as error:
                 complaint = " ".join(str(error).replace("*", "").split())[:300]
         raise PointFailed(f"Cantera failed at every tolerance: {complaint}")
 
 
-def read_observables(trace: Trace, wanted: Sequence[tuple[str, int]]) -> list[float]:
-    work = np.zeros((2, FIT_POINTS))
-    return [read_feature(kind, trace.time, trace.signals[signal], work) for signal, kind in wanted]
+def read_observables(trace: Trace, reactors: Reactors) -> list[float]:
+    work, level = np.zeros((2, FIT_POINTS)), float(reactors.level)
+    return [
+        trace.signals[s][-1] if kind == LAST_VALUE else read_feature(kind, trace.time, trace.signals[s], level, work)
+        for s, kind in reactors.wanted
+    ]

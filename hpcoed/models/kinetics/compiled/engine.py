@@ -24,80 +24,130 @@ from hpcoed.models.kinetics.features import FIT_POINTS
 from hpcoed.models.kinetics.mechanism.pruning import Part
 from hpcoed.models.kinetics.reactors import BULK_SIGNALS, RateChange, Reactors
 from hpcoed.numerics import Array
+from dataclasses import replace
+from typing import NamedTuple
+from hpcoed.models.kinetics.compiled.adjoint import ROWS_OF_WORK, Backward, sweep_back
+from hpcoed.models.kinetics.compiled.integrator import COLUMNS_OF_LANE, FAILED
+from hpcoed.models.kinetics.compiled.rosenbrock import STAGES
+from hpcoed.models.kinetics.features import LAST_VALUE, PEAK_TIME, PEAK_VALUE
+from hpcoed.models.kinetics.reactors import CONSTANT_VOLUME, ISOTHERMAL, STIRRED, Wall
 
 RELATIVE_TOLERANCE = 3e-4
 _FINE_TOLERANCE, _MOST_DOUBT = 1e-5, 1e-3
 _ABSOLUTE_TOLERANCE = 1e-13  # in mole fraction: the radicals that seed ignition are this scarce
 _MOST_STEPS = 6000
+_TIMED_TOLERANCE = 2e-5  # a value on a steep slope magnifies any error in time
+
+
+class Outcomes(NamedTuple):
+    values: Array  # (reactors, wanted)
+    status: Array
+    steps: Array  # tried
+    slopes: Array | None = None  # (reactors, wanted, the mechanism's reactions), in ln A
+
+
+def _wall_table(walls: Sequence[Wall]) -> tuple[Array, Array]:
+    blocks = [np.vstack([np.column_stack([w.times, w.volumes, w.speeds]), [np.inf] * 3]) for w in walls]
+    return np.concatenate([*blocks, np.zeros((0, 3))]), np.cumsum([0, *map(len, blocks)])
 
 
 class CompiledEngine:
     def __init__(self, gas: Any, part: Part, changes: Sequence[RateChange]) -> None:
         self.tables, self.species = build_tables(gas, part)
         self._order = [gas.species_index(name) for name in self.species]
+        self._reactions, self._all_reactions = list(part.reactions), gas.n_reactions
         rates = [arrhenius_expressions(gas.reaction(r)) for r in part.reactions]
         self._nominal = np.zeros((sum(map(len, rates)), ROWS_OF_RATE))
         self._nominal[:, [A, B, ENERGY]] = np.concatenate(rates)[:, :3]
-        self._varied = []  # (parameter, expression, row of the expression)
+        varied, place = [], {r: n for n, r in enumerate(part.reactions)}
         for parameter, change in enumerate(changes):
-            for r in (part.reactions.index(r) for r in change.reactions if r in part.reactions):
+            for r in (place[r] for r in change.reactions if r in place):
                 first = self.tables.reactions[r, RATE]
                 if change.quantity == "ln_A":
-                    self._varied += [(parameter, first + e, A) for e in range(len(rates[r]))]
+                    varied += [(parameter, first + e, A) for e in range(len(rates[r]))]
                 else:
                     row = B if change.quantity == "b" else ENERGY
-                    self._varied.append((parameter, first + change.low_pressure, row))
+                    varied.append((parameter, first + change.low_pressure, row))
                     self.tables.pressure.constant[first + change.low_pressure] = False
+        # For each number that varies: its parameter, its expression, and its row of that.
+        self._varied = np.array(varied, np.int64).reshape(-1, 3).T
 
-    def mixture(self, constant_pressure: bool) -> Mixture:
+    def mixture(self, vessel: int, driven: bool = False) -> Mixture:
         """Room for the kinetics, with nominal rates in every lane."""
-        rates = wide.zeros(self._nominal.size)
+        rates, count = wide.zeros(self._nominal.size), len(self.species)
         rates[:] = self._nominal.reshape(-1, 1)
-        species = wide.zeros(ROWS_OF_SPECIES * len(self.species))
-        fits = wide.zeros(7 * len(self.species))
-        partials = wide.zeros(self.tables.partials)
-        return Mixture(constant_pressure, rates, wide.zeros(ROWS_OF_BULK), species, fits, partials)
+        kind = vessel != CONSTANT_VOLUME, vessel in (ISOTHERMAL, STIRRED), vessel == STIRRED, driven
+        sizes = ROWS_OF_BULK, count + 2, ROWS_OF_SPECIES * count, 7 * count, self.tables.partials
+        return Mixture(*kind, rates, *map(wide.zeros, sizes))
 
     def _varied_values(self, parameters: Array) -> Array:
-        values = np.empty((len(parameters), len(self._varied)))
-        for column, (parameter, expression, row) in enumerate(self._varied):
-            given = parameters[:, parameter]
-            if row == A:
-                values[:, column] = self._nominal[expression, A] * np.exp(given)
-            else:
-                values[:, column] = given / GAS_CONSTANT if row == ENERGY else given
-        return values
+        parameter, expression, row = self._varied
+        values = parameters[:, parameter] / np.where(row == ENERGY, GAS_CONSTANT, 1.0)
+        values[:, row == A] = self._nominal[expression[row == A], A] * np.exp(values[:, row == A])
+        return np.ascontiguousarray(values)
 
-    def _scratch(self, signals: int) -> Scratch:
+    def _scratch(self, signals: int, room: int) -> Scratch:
         size = len(self.species) + 2
         return Scratch(
             wide.zeros(size),
             wide.zeros(size),
             wide.zeros(size),
-            wide.zeros(6 * size),
+            wide.zeros((STAGES + 1) * size),
             wide.zeros(len(self.tables.matrix.column)),
             wide.zeros(ROWS_OF_CLOCK),
-            np.zeros((wide.WIDTH, 3), np.int64),
-            np.empty((wide.WIDTH, signals + 1, _MOST_STEPS)),
+            np.zeros((wide.WIDTH, COLUMNS_OF_LANE), np.int64),
+            np.empty((wide.WIDTH, signals + 1, room)),
             np.zeros((wide.WIDTH, signals)),
             np.zeros((2, FIT_POINTS)),
             np.zeros((2, FIT_POINTS - 2)),
         )
 
-    def solve(self, reactors: Reactors) -> tuple[Array, Array, Array]:
-        """Each reactor's observables, its outcome, and the number of steps it tried.
-
-        A broad peak can be too flat for steps that suit the state; such a reactor runs again.
-        """
-        batch = self._run(reactors, RELATIVE_TOLERANCE)
-        again = np.flatnonzero(batch.doubts > _MOST_DOUBT)
+    def solve(self, reactors: Reactors, with_slopes: bool = False) -> Outcomes:
+        """A broad peak can be too flat for steps that suit the state; such a reactor runs again."""
+        run = self._with_slopes if with_slopes else self._values
+        timed = reactors.timed and reactors.vessel != STIRRED
+        found, doubts = run(reactors, _TIMED_TOLERANCE if timed else RELATIVE_TOLERANCE)
+        again = np.flatnonzero(doubts > _MOST_DOUBT)
         if len(again):
-            finer = self._run(reactors.part(again), _FINE_TOLERANCE)
-            batch.values[again], batch.status[again] = finer.values, finer.status
-            batch.steps[again] += finer.steps
-        return batch.values, batch.status, batch.steps
+            finer, doubts = run(reactors.part(again), _FINE_TOLERANCE)
+            if reactors.vessel == STIRRED:  # it is not steady
+                finer.status[doubts > _MOST_DOUBT] = FAILED
+            finer.steps[:] += found.steps[again]
+            for whole, part in zip(found, finer, strict=True):
+                if whole is not None:
+                    whole[again] = part
+        return found
 
-    def _run(self, reactors: Reactors, tolerance: float) -> Batch:
+    def _values(self, reactors: Reactors, tolerance: float) -> tuple[Outcomes, Array]:
+        batch = self._run(reactors, tolerance, keep_paths=False)[1]
+        return Outcomes(batch.values, batch.status, batch.steps), batch.doubts
+
+    def _with_slopes(self, reactors: Reactors, tolerance: float) -> tuple[Outcomes, Array]:
+        count, parts = len(reactors.wanted), []
+        peaks = [k for k, (_, kind) in enumerate(reactors.wanted) if kind == PEAK_VALUE]
+        clocks = tuple((reactors.wanted[k][0], PEAK_TIME) for k in peaks)
+        reactors = replace(reactors, wanted=reactors.wanted + clocks)
+        for first in range(0, len(reactors.time), wide.WIDTH):
+            some = reactors.part(slice(first, first + wide.WIDTH))
+            mixture, batch, scratch = self._run(some, tolerance, keep_paths=True)
+            slopes = np.zeros((*batch.values.shape, self._all_reactions))
+            for n, column in enumerate(batch.wanted[:, 2]):
+                back = self._backward(scratch)
+                sweep_back(self.tables, mixture, batch, scratch, back, n)
+                slopes[:, column, self._reactions] = back.slopes.T[: len(slopes)]
+            _keep_time(some, batch.values, slopes, peaks)
+            parts.append((batch.values[:, :count], batch.status, batch.steps, slopes[:, :count], batch.doubts))
+        *found, doubts = map(np.concatenate, zip(*parts, strict=True))
+        return Outcomes(*found), doubts
+
+    def _backward(self, scratch: Scratch) -> Backward:
+        size = len(scratch.state)
+        sizes = 3, size, ROWS_OF_WORK * size, len(scratch.matrix), len(self._reactions)
+        seed, *others = map(wide.zeros, sizes)
+        seeds = np.zeros((wide.WIDTH, scratch.traces.shape[2]))
+        return Backward(seeds, seed, np.zeros(wide.WIDTH, np.int64), *others)
+
+    def _run(self, reactors: Reactors, tolerance: float, keep_paths: bool) -> tuple[Mixture, Batch, Scratch]:
         count, signals = len(reactors.temperature), reactors.signals
         start = [reactors.mole_fractions[:, self._order], np.ones(count), reactors.temperature]
         volume = GAS_CONSTANT * reactors.temperature / reactors.pressure
@@ -106,14 +156,27 @@ class CompiledEngine:
             for s in signals
         ]
         wanted = [(signals.index(s), kind, n) for n, (s, kind) in enumerate(reactors.wanted)]
+        given = [] if reactors.walls is None else list(reactors.walls)
+        walls = {id(wall): wall for wall in given}
+        table, starts = _wall_table(list(walls.values()))
+        first = dict(zip(walls, starts, strict=False))
+        room = _MOST_STEPS + 2 * np.diff(starts).max(initial=0)
+        compressed = np.array([wall.compressed for wall in given] or np.zeros(count), float)
         batch = Batch(
             np.ascontiguousarray(np.column_stack(start)),
-            np.array(reactors.pressure if reactors.constant_pressure else volume, float),
+            np.array(volume if reactors.vessel == CONSTANT_VOLUME else reactors.pressure, float),
             self._varied_values(reactors.parameters),
-            np.array([ROWS_OF_RATE * e + row for _, e, row in self._varied], np.int64),
+            ROWS_OF_RATE * self._varied[1] + self._varied[2],
             np.array(codes),
             np.array(sorted(wanted)),
-            float(reactors.end_time),
+            np.array(reactors.end_time, float),
+            reactors.timed,
+            float(reactors.level),
+            1 / reactors.time if reactors.vessel == STIRRED else np.zeros(count),
+            table,
+            np.array([first[id(wall)] for wall in given] or np.zeros(count), np.int64),
+            compressed,
+            np.empty((count * keep_paths, room, len(self.species) + 4)),
             tolerance,
             _ABSOLUTE_TOLERANCE,
             np.full((count, len(reactors.wanted)), np.nan),
@@ -121,6 +184,23 @@ class CompiledEngine:
             np.empty(count, np.int64),
             np.zeros(count),
         )
-        mixture = self.mixture(reactors.constant_pressure)
-        integrate_reactors(self.tables, mixture, batch, self._scratch(len(signals)))
-        return batch
+        mixture, scratch = self.mixture(reactors.vessel, bool(given)), self._scratch(len(signals), room)
+        integrate_reactors(self.tables, mixture, batch, scratch)
+        times = [kind not in (PEAK_VALUE, LAST_VALUE) for _, kind in reactors.wanted]
+        batch.values[:, times] -= compressed[:, None]
+        return mixture, batch, scratch
+
+
+def _keep_time(reactors: Reactors, values: Array, slopes: Array, peaks: list[int]) -> None:
+    """Scaling every rate only rescales the time. Enforcing that removes the slopes' main error,
+    which comes of a sharp feature sliding between the steps. Each peak has its time at the end."""
+    if reactors.walls is not None:
+        slopes[:, peaks] = np.nan
+        return
+    with np.errstate(all="ignore"):
+        for k, (_, kind) in enumerate(reactors.wanted):
+            if kind not in (PEAK_VALUE, LAST_VALUE):
+                slopes[:, k] *= -values[:, k, None] / slopes[:, k].sum(1, keepdims=True)
+        for clock, k in enumerate(peaks, len(reactors.wanted) - len(peaks)):
+            excess = slopes[:, k].sum(1) - values[:, k] * (reactors.wanted[k][0] == "heat_release")
+            slopes[:, k] += np.nan_to_num(slopes[:, clock] * (excess / values[:, clock])[:, None])

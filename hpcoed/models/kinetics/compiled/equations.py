@@ -26,9 +26,11 @@ from hpcoed.models.kinetics.compiled.wide import rows, splat
 from hpcoed.numerics import Array
 from hpcoed.numerics.jit import helper, inlined
 from hpcoed.numerics.lanes import Lanes, Rows, log, quick_exp, skip, where
+from hpcoed.models.kinetics.compiled.powers import drives
+from hpcoed.models.kinetics.compiled.tables import LAW
 
-HELD, VOLUME, HEAT_CAPACITY, HEAT_RELEASE = range(4)
-ROWS_OF_BULK = 4
+HELD, VOLUME, HEAT_CAPACITY, HEAT_RELEASE, WALL_SPEED, FLUSHING = range(6)
+ROWS_OF_BULK = 6
 ROWS_OF_SPECIES = 6
 
 
@@ -36,8 +38,12 @@ class Mixture(NamedTuple):
     """What differs between lanes beside the state, and what `derivative` leaves for `jacobian`."""
 
     constant_pressure: bool
+    isothermal: bool
+    stirred: bool
+    driven: bool
     rates: Array
-    bulk: Array  # HELD is the pressure or the volume
+    bulk: Array  # HELD is the pressure or the volume; FLUSHING is 1 / residence time
+    inlet: Array  # the state of what flows in
     species: Array
     fits: Array  # seven NASA coefficients for each species
     partials: Array  # of the reactions' rates, which `jacobian` sums
@@ -120,8 +126,13 @@ def _add(reactions: Array, r: int, side: int, amount: Lanes, values: Rows) -> No
 
 
 @inlined
-def _drives(reactions: Array, r: int, species: _Species) -> tuple[Lanes, Lanes, Lanes]:
+def _drives(tables: Tables, r: int, species: _Species) -> tuple[Lanes, Lanes, Lanes]:
     """The forward and reverse rates for a unit constant, and the reactants' shares."""
+    reactions = tables.reactions
+    if reactions[r, LAW] >= 0:
+        state = species.concentration, species.share, reactions[r, REVERSIBLE]
+        ahead, back = drives(tables.powers, reactions[r, LAW], *state, -1)
+        return ahead, back, splat(0.0)
     forward = _product(reactions, r, REACTANTS, species.concentration)
     if not reactions[r, REVERSIBLE]:
         return forward, splat(0.0), splat(0.0)
@@ -146,10 +157,14 @@ def derivative(tables: Tables, mixture: Mixture, y: Rows, slope: Rows) -> None:
     for k in range(count):
         slope[k] = 0.0
     for r in range(len(reactions)):
-        forward, backward, _ = _drives(reactions, r, species)
+        forward, backward, _ = _drives(tables, r, species)
         progress = rates[ROWS_OF_RATE * reactions[r, RATE] + K] * (forward - backward)
         _add(reactions, r, REACTANTS, 0.0 - progress, slope)
         _add(reactions, r, PRODUCTS, progress, slope)
+        law = reactions[r, LAW]
+        if law >= 0:
+            for i in range(tables.powers.start[law], tables.powers.start[law + 1]):
+                slope[tables.powers.species[i]] += tables.powers.made[i] * progress
 
     made, energy = splat(0.0), splat(0.0)
     for k in range(count):
@@ -158,7 +173,14 @@ def derivative(tables: Tables, mixture: Mixture, y: Rows, slope: Rows) -> None:
         energy -= species.share_slope[k] * slope[k]
     enthalpy = energy - made
     heat = enthalpy if mixture.constant_pressure else energy
+    if mixture.driven:
+        heat -= density * bulk[WALL_SPEED]
     slope[count], slope[count + 1] = made, heat * t / bulk[HEAT_CAPACITY]
+    if mixture.isothermal:
+        slope[count + 1] = 0.0
+    if mixture.stirred:
+        for k in range(count + 1):
+            slope[k] += (rows(mixture.inlet)[k] - y[k]) * bulk[FLUSHING]
     # As in Cantera, heat release is counted in enthalpy at constant volume too.
     bulk[VOLUME], bulk[HEAT_RELEASE] = volume, enthalpy * GAS_CONSTANT * t * inv_volume
 
@@ -177,13 +199,24 @@ def jacobian(tables: Tables, mixture: Mixture, y: Rows, slope: Rows, matrix: Row
     term = 0
     for r in range(len(reactions)):
         rate = skip(rows(mixture.rates), ROWS_OF_RATE * reactions[r, RATE])
-        forward, backward, shares = _drives(reactions, r, species)
+        forward, backward, shares = _drives(tables, r, species)
         net = rate[K] * (forward - backward)
         by_pressure = net * rate[BY_PRESSURE]
         # The net rate's derivatives by ln N and ln T at fixed volume; V × its own, by ln V.
         by_moles, by_volume = by_pressure, net - by_pressure
         by_temperature = net * rate[BY_TEMPERATURE] + by_pressure
         constant, gross, sign = rate[K], rate[K] * forward, -1.0
+        law = reactions[r, LAW]
+        if law >= 0:
+            powers, state = tables.powers, (species.concentration, species.share)
+            for i in range(powers.start[law], powers.start[law + 1]):
+                k = powers.species[i]
+                by_temperature += powers.made[i] * rate[K] * backward * species.share_slope[k]
+                if powers.orders[i, 0] or powers.orders[i, 1]:
+                    ahead, back = drives(powers, law, *state, reactions[r, REVERSIBLE], i)
+                    partials[term] = rate[K] * (ahead - back)
+                    by_volume -= partials[term] * species.concentration[k]
+                    term += 1
         for side in (REACTANTS, PRODUCTS):
             for slot in range(MOST_MOLECULES):
                 if reactions[r, side + slot] < 0:
@@ -197,7 +230,7 @@ def jacobian(tables: Tables, mixture: Mixture, y: Rows, slope: Rows, matrix: Row
                         by_species *= species.concentration[reactions[r, side + other]]
                 partials[term] = by_species
                 term += 1
-            if not reactions[r, REVERSIBLE]:
+            if not reactions[r, REVERSIBLE] or law >= 0:
                 break
             inv_equilibrium = shares * _product(reactions, r, PRODUCTS, species.inv_share)
             constant, gross, sign = 0.0 - rate[K] * inv_equilibrium, 0.0 - rate[K] * backward, 1.0
@@ -221,8 +254,17 @@ def jacobian(tables: Tables, mixture: Mixture, y: Rows, slope: Rows, matrix: Row
             value += sums.weights[i] * partials[sums.partials[i]]
         matrix[entry] = value
 
+    if mixture.stirred:
+        for k in range(count + 1):
+            matrix[plan.diagonal[k]] += bulk[FLUSHING]
+    if mixture.isothermal:
+        return
     heat_row = skip(matrix, plan.row_start[count + 1])
     inv_capacity = 1.0 / bulk[HEAT_CAPACITY]
+    if mixture.driven:
+        expansion = bulk[WALL_SPEED] / bulk[VOLUME] * inv_capacity
+        heat_row[count] += expansion * t
+        heat_row[count + 1] += expansion * moles
     flow_work = 1.0 if mixture.constant_pressure else 0.0
     for k in range(count):
         capacity = species.capacity[k] * inv_capacity
@@ -235,3 +277,39 @@ def jacobian(tables: Tables, mixture: Mixture, y: Rows, slope: Rows, matrix: Row
         heating = (species.share_slope[k] + flow_work) * t * inv_capacity
         for entry in range(plan.row_start[k], plan.row_start[k + 1]):
             heat_row[plan.column[entry]] -= heating * matrix[entry]
+
+
+@helper
+def add_rate_slopes(tables: Tables, mixture: Mixture, y: Rows, u: Rows, scale: Lanes, total: Rows) -> None:
+    """Add scale · uᵀ ∂f/∂ ln A for each reaction to `total`, straight after `derivative` at y."""
+    reactions, count = tables.reactions, len(tables.thermo)
+    bulk, species = rows(mixture.bulk), _species(mixture, count)
+    heating = splat(0.0) if mixture.isothermal else u[count + 1] * y[count + 1] / bulk[HEAT_CAPACITY]
+    flow_work, worth = 1.0 if mixture.constant_pressure else 0.0, species.inv_share
+    for k in range(count):
+        own = u[k] + u[count] - heating * (species.share_slope[k] + flow_work)
+        worth[k] = own * scale * bulk[VOLUME]
+    for r in range(len(reactions)):
+        value = splat(0.0)
+        for slot in range(MOST_MOLECULES):
+            if reactions[r, REACTANTS + slot] >= 0:
+                value -= worth[reactions[r, REACTANTS + slot]]
+            if reactions[r, PRODUCTS + slot] >= 0:
+                value += worth[reactions[r, PRODUCTS + slot]]
+        law = reactions[r, LAW]
+        if law >= 0:
+            for i in range(tables.powers.start[law], tables.powers.start[law + 1]):
+                value += tables.powers.made[i] * worth[tables.powers.species[i]]
+        forward, backward, _ = _drives(tables, r, species)
+        constant = rows(mixture.rates)[ROWS_OF_RATE * reactions[r, RATE] + K]
+        total[r] += value * constant * (forward - backward)
+
+
+@helper
+def heat_weights(tables: Tables, mixture: Mixture, y: Rows, u: Rows) -> None:
+    """The u with uᵀ f = the heat release, straight after `derivative` at y."""
+    count, per_volume = len(tables.thermo), 1.0 / rows(mixture.bulk)[VOLUME]
+    for k in range(count):
+        enthalpy = (_species(mixture, count).share_slope[k] + 1.0) * GAS_CONSTANT * y[count + 1]
+        u[k] = 0.0 - enthalpy * per_volume
+    u[count], u[count + 1] = 0.0, 0.0

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from hpcoed.models.kinetics.compiled.tables import PLOG, THREE_BODY, TROE, PressureDependence
+from hpcoed.models.kinetics.compiled.tables import PLOG, SRI, THREE_BODY, TROE, PressureDependence
 from hpcoed.models.kinetics.compiled.wide import rows, splat
 from hpcoed.numerics import Array
 from hpcoed.numerics.jit import inlined
@@ -97,6 +97,18 @@ def _troe(fit: Array, r: int, gas: Gas, reduced: Lanes) -> tuple[Lanes, Lanes, L
 
 
 @inlined
+def _sri(fit: Array, r: int, gas: Gas, reduced: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """As `_troe`, for F = d (a e^(−b/T) + e^(−T/c))^X T^e with X = 1 / (1 + log² Pr)."""
+    first, first_slope = _decay(fit[r, 0], gas.inv_t * -fit[r, 1])
+    second, second_slope = _decay(1.0, gas.temperature * -fit[r, 2])
+    base, decades = maximum(1e-300, first + second), log(maximum(1e-300, reduced)) * (1 / _LN10)
+    power, ln_base = 1.0 / (1.0 + decades * decades), log(base)
+    by_reduced = (-2 / _LN10) * ln_base * power * power * decades
+    by_temperature = power * (second_slope - first_slope) / base + fit[r, 4]
+    return fit[r, 3] * exp(power * ln_base + fit[r, 4] * gas.ln_t), by_reduced, by_temperature
+
+
+@inlined
 def rate_constants(table: PressureDependence, storage: Array, gas: Gas, amounts: Rows) -> None:
     """Fill each expression's rows from K on; `amounts` are the species' concentrations."""
     rates = rows(storage)
@@ -128,7 +140,9 @@ def rate_constants(table: PressureDependence, storage: Array, gas: Gas, amounts:
         blend = 1.0 / (1.0 + reduced)
         broadening, by_reduced, by_temperature = splat(1.0), splat(0.0), splat(0.0)
         if table.kind[r] == TROE:
-            broadening, by_reduced, by_temperature = _troe(table.troe, r, gas, reduced)
+            broadening, by_reduced, by_temperature = _troe(table.broadening, r, gas, reduced)
+        elif table.kind[r] == SRI:
+            broadening, by_reduced, by_temperature = _sri(table.broadening, r, gas, reduced)
         order = blend + by_reduced  # d ln K / d ln [M]
         rate[K] = low[K] * blend * broadening * collider
         rate[BY_COLLIDER] = low[K] * blend * broadening * order

@@ -31,12 +31,17 @@ def _pattern(size: int, terms: Array) -> Array:
 
 def elimination_order(size: int, terms: Array) -> list[int]:
     """Markowitz's order: always eliminate the species that causes the least fill-in."""
-    pattern, left, order = _pattern(size, terms)[:size, :size], list(range(size)), []
-    while left:
-        k = int(np.argmin((pattern.sum(0) - 1) * (pattern.sum(1) - 1)))
-        pattern |= np.outer(pattern[:, k], pattern[k])
-        pattern = np.delete(np.delete(pattern, k, 0), k, 1)
-        order.append(left.pop(k))
+    pattern, order = _pattern(size, terms)[:size, :size].copy(), []
+    in_column, in_row, left = pattern.sum(0), pattern.sum(1), np.ones(size, bool)
+    for _ in range(size):
+        k = int(np.argmin(np.where(left, (in_column - 1) * (in_row - 1), size * size)))
+        left[k] = False
+        below, beside = np.flatnonzero(pattern[:, k] & left), np.flatnonzero(pattern[k] & left)
+        fill = ~pattern[np.ix_(below, beside)]
+        in_row[below] += fill.sum(1) - 1
+        in_column[beside] += fill.sum(0) - 1
+        pattern[np.ix_(below, beside)] = True
+        order.append(k)
     return order
 
 
@@ -45,8 +50,8 @@ def plan_factorisation(species: int, terms: Array) -> tuple[Factorisation, Array
     pattern = _pattern(species, terms)
     pattern[species:] = pattern[:, species:] = True
     for k in range(species):
-        pattern[k + 1 :, k + 1 :] |= np.outer(pattern[k + 1 :, k], pattern[k, k + 1 :])
-    position = np.cumsum(pattern).reshape(pattern.shape) - 1
+        pattern[k + 1 + np.flatnonzero(pattern[k + 1 :, k]), k + 1 :] |= pattern[k, k + 1 :]
+    position = np.cumsum(pattern, dtype=np.int32).reshape(pattern.shape) - 1
     entry_rows, entry_columns = np.nonzero(pattern)
     updates = []
     for i, j in zip(entry_rows, entry_columns, strict=True):
@@ -91,3 +96,16 @@ def substitute(plan: Factorisation, matrix: Rows, x: Rows) -> None:
         for entry in range(plan.diagonal[i] + np.uint32(1), plan.row_start[i + 1]):
             value -= matrix[entry] * x[plan.column[entry]]
         x[i] = value * matrix[plan.diagonal[i]]
+
+
+@helper
+def substitute_transposed(plan: Factorisation, matrix: Rows, x: Rows) -> None:
+    """Solve (LU)ᵀ x = b in place."""
+    size = len(plan.diagonal)
+    for i in range(size):
+        x[i] = value = x[i] * matrix[plan.diagonal[i]]
+        for entry in range(plan.diagonal[i] + np.uint32(1), plan.row_start[i + 1]):
+            x[plan.column[entry]] -= matrix[entry] * value
+    for i in range(size - 1, -1, -1):
+        for entry in range(plan.row_start[i], plan.diagonal[i]):
+            x[plan.column[entry]] -= matrix[entry] * x[i]

@@ -19,21 +19,22 @@ from hpcoed.models.kinetics.mechanism.pruning import Part
 from hpcoed.numerics import Array
 
 GAS_CONSTANT = 8314.46261815324  # J/kmol/K
-ELEMENTARY, THREE_BODY, LINDEMANN, TROE, PLOG = range(5)
+ELEMENTARY, THREE_BODY, LINDEMANN, TROE, PLOG, SRI = range(6)
 _KINDS = {
     "Arrhenius": ELEMENTARY,
     "three-body-Arrhenius": THREE_BODY,
     "falloff-Lindemann": LINDEMANN,
     "falloff-Troe": TROE,
+    "falloff-SRI": SRI,
     "pressure-dependent-Arrhenius": PLOG,
     "three-body-pressure-dependent-Arrhenius": PLOG,  # a species on both sides; see `_sides`
 }
-_MOST_SPECIES = 600  # beyond it the list of elimination steps outgrows the caches
-MOST_MOLECULES = 4  # on one side of a reaction
+_MOST_SPECIES = 4000  # the plan of the factorisation is made on a dense pattern
+MOST_MOLECULES = 4  # on one side of a reaction that needs no `Powers`
 
 # The columns of `Tables.reactions`. Each side lists a species once for each molecule, then -1.
 REACTANTS, PRODUCTS = 0, MOST_MOLECULES
-REVERSIBLE, RATE, BODY = range(2 * MOST_MOLECULES, 2 * MOST_MOLECULES + 3)
+REVERSIBLE, RATE, BODY, LAW = range(2 * MOST_MOLECULES, 2 * MOST_MOLECULES + 4)
 
 
 class PressureDependence(NamedTuple):
@@ -41,13 +42,22 @@ class PressureDependence(NamedTuple):
 
     kind: Array
     span: Array  # its Arrhenius expressions: fall-off has two, high pressure first; PLOG many
-    troe: Array  # a, 1/T3, 1/T1, T2
+    broadening: Array  # Troe's a, 1/T3, 1/T1, T2; or SRI's a, b, 1/c, d, e
     default_efficiency: Array
     collider_start: Array  # its range of the next two lists
     colliders: Array
     efficiencies: Array  # above the default
     ln_pressure: Array  # of every expression in the mechanism; only PLOG reads it
     constant: Array  # for every expression: is it just A?
+
+
+class Powers(NamedTuple):
+    """Reactions with orders of their own, fractional coefficients or many molecules."""
+
+    start: Array  # for each, its range of the next three lists
+    species: Array
+    made: Array  # the net coefficient
+    orders: Array  # forward and reverse
 
 
 class Sums(NamedTuple):
@@ -63,6 +73,7 @@ class Tables(NamedTuple):
     ln_reference: float  # of the standard pressure over R
     reactions: Array
     pressure: PressureDependence
+    powers: Powers
     has_plog: bool
     partials: int
     jacobian: Sums
@@ -93,11 +104,6 @@ def unsupported(gas: Any) -> str | None:
         )
         if reaction.reaction_type not in _KINDS or unnamed:
             return f"reaction {reaction.equation} is of type {reaction.reaction_type}"
-        amounts = [*reaction.reactants.values(), *reaction.products.values()]
-        if reaction.orders or any(amount != round(amount) for amount in amounts):
-            return f"reaction {reaction.equation} has its own orders or fractional coefficients"
-        if max(sum(side.values()) for side in _sides(reaction)) > MOST_MOLECULES:
-            return f"reaction {reaction.equation} has over {MOST_MOLECULES} molecules on one side"
     return None
 
 
@@ -106,7 +112,7 @@ def arrhenius_expressions(reaction: Any) -> list[list[float]]:
     kind, rate = _KINDS[reaction.reaction_type], reaction.rate
     if kind == PLOG:
         levels = sorted(rate.rates, key=lambda level: level[0])
-    elif kind in (LINDEMANN, TROE):
+    elif kind in (LINDEMANN, TROE, SRI):
         levels = [(1.0, rate.high_rate), (1.0, rate.low_rate)]
     else:
         levels = [(1.0, rate)]
@@ -121,17 +127,33 @@ def arrhenius_expressions(reaction: Any) -> list[list[float]]:
     ]
 
 
-def _troe(reaction: Any) -> list[float]:
+def _broadening(reaction: Any) -> list[float]:
+    if _KINDS[reaction.reaction_type] == SRI:
+        a, b, c, d, e = [*reaction.rate.falloff_coeffs, 1.0, 0.0][:5]
+        return [a, b, 1 / c if c else 1e300, d, e]
     if _KINDS[reaction.reaction_type] != TROE:
-        return [0.0] * 4
+        return [0.0] * 5
     a, t3, t1, t2 = [*reaction.rate.falloff_coeffs, 0.0][:4]
-    return [a, 1 / t3 if t3 else 1e300, 1 / t1 if t1 else 1e300, t2 or 1e300]
+    return [a, 1 / t3 if t3 else 1e300, 1 / t1 if t1 else 1e300, t2 or 1e300, 0.0]
+
+
+def _law(reaction: Any, index: dict[str, int]) -> list[tuple[int, float, float, float]]:
+    """Its rows of `Powers`; none if plain lists of molecules will do."""
+    left, right = sides = _sides(reaction)
+    whole = all(amount == round(amount) for side in sides for amount in side.values())
+    if whole and not reaction.orders and max(sum(s.values()) for s in sides) <= MOST_MOLECULES:
+        return []
+    forward, backward = left | reaction.orders, right if reaction.reversible else {}
+    return [
+        (index[s], right.get(s, 0) - left.get(s, 0), forward.get(s, 0), backward.get(s, 0))
+        for s in forward | right
+    ]
 
 
 def _participants(reaction: Any, index: dict[str, int]) -> tuple[list[int], list[int], dict]:
     reactants, products = (
         [index[name] for name, amount in side.items() for _ in range(round(amount))]
-        for side in _sides(reaction)
+        for side in ([{}, {}] if _law(reaction, index) else _sides(reaction))
     )
     body: Any = None if _KINDS[reaction.reaction_type] == PLOG else reaction.third_body
     colliders = {
@@ -150,18 +172,21 @@ def _jacobian_terms(reactions: list[Any], index: dict[str, int]) -> tuple[Array,
     terms, partials, moles = [], 0, len(index)
     for reaction in reactions:
         reactants, products, colliders = _participants(reaction, index)
-        used = collections.Counter(reactants)
+        used: Any = collections.Counter(reactants)
         used.subtract(products)
+        law = _law(reaction, index)
+        used.subtract({k: made for k, made, _, _ in law})
+        reactants += [k for k, _, forward, backward in law if forward or backward]
         used[moles] = used.total()
         reversing = products if reaction.reversible else []
         for column in [*reactants, *reversing, *colliders, moles, moles + 1]:
             terms += [(row, column, partials, weight) for row, weight in used.items() if weight]
             partials += 1
-    return np.array(terms, int).reshape(-1, 4), partials
+    return np.array(terms, float).reshape(-1, 4), partials
 
 
 def _sums(terms: Array, position: Array, entries: int) -> Sums:
-    entry = position[terms[:, 0], terms[:, 1]]
+    entry = position[tuple(terms[:, :2].astype(int).T)]
     ordered = terms[np.argsort(entry, kind="stable")]
     start = np.cumsum([0, *np.bincount(entry, minlength=entries)])
     return Sums(start.astype(np.uint32), ordered[:, 2].astype(np.uint32), ordered[:, 3] * 1.0)
@@ -170,17 +195,21 @@ def _sums(terms: Array, position: Array, entries: int) -> Sums:
 def build_tables(gas: Any, part: Part) -> tuple[Tables, list[str]]:
     """The tables, and the species in the order that the state holds them."""
     reactions, names = [gas.reaction(r) for r in part.reactions], list(part.species)
-    terms = _jacobian_terms(reactions, {name: k for k, name in enumerate(names)})[0]
+    terms = _jacobian_terms(reactions, {name: k for k, name in enumerate(names)})[0].astype(int)
     names = [names[k] for k in elimination_order(len(names), terms)]
     index = {name: k for k, name in enumerate(names)}
     terms, partials = _jacobian_terms(reactions, index)
-    matrix, position = plan_factorisation(len(names), terms)
+    matrix, position = plan_factorisation(len(names), terms.astype(int))
     rates = [arrhenius_expressions(reaction) for reaction in reactions]
     start = np.cumsum([0, *map(len, rates)])
     kinds = np.array([_KINDS[reaction.reaction_type] for reaction in reactions], np.int32)
-    table = np.full((len(reactions), BODY + 1), -1, np.int32)
+    table = np.full((len(reactions), LAW + 1), -1, np.int32)
     colliders: list[dict[int, float]] = []
+    laws: list[list[tuple[int, float, float, float]]] = []
     for r, reaction in enumerate(reactions):
+        if law := _law(reaction, index):
+            table[r, LAW] = len(laws)
+            laws.append(law)
         reactants, products, efficiencies = _participants(reaction, index)
         table[r, REACTANTS : REACTANTS + len(reactants)] = reactants
         table[r, PRODUCTS : PRODUCTS + len(products)] = products
@@ -193,7 +222,7 @@ def build_tables(gas: Any, part: Part) -> tuple[Tables, list[str]]:
     pressure = PressureDependence(
         kinds[special],
         np.column_stack([start[special], start[special + 1]]),
-        np.array([_troe(reactions[r]) for r in special]).reshape(-1, 4),
+        np.array([_broadening(reactions[r]) for r in special]).reshape(-1, 5),
         np.array([body.default_efficiency if body else 0.0 for body in bodies]),
         np.cumsum([0, *map(len, colliders)]).astype(np.uint32),
         np.array([k for each in colliders for k in each], np.uint32),
@@ -201,12 +230,16 @@ def build_tables(gas: Any, part: Part) -> tuple[Tables, list[str]]:
         np.concatenate(rates)[:, 3].copy(),
         np.count_nonzero(np.concatenate(rates)[:, 1:3], axis=1) == 0,
     )
+    listed = np.array([row for law in laws for row in law], float).reshape(-1, 4)
+    starts = np.cumsum([0, *map(len, laws)])
+    powers = Powers(starts, listed[:, 0].astype(int), listed[:, 1].copy(), listed[:, 2:].copy())
     thermo = [gas.species(name).thermo.coeffs for name in names]
     tables = Tables(
         np.array([[fit[0], *fit[8:], *fit[1:8]] for fit in thermo]),
         math.log(gas.reference_pressure / GAS_CONSTANT),
         table,
         pressure,
+        powers,
         bool(np.any(kinds == PLOG)),
         partials,
         _sums(terms, position, len(matrix.column)),

@@ -17,8 +17,27 @@ from hpcoed.errors import InputError, KeyProblem, suggest
 from hpcoed.study.readers.text import read_text
 from hpcoed.study.readers.yaml_text import require_bounded
 from hpcoed.study.schema import IgnitionModel
+import ast
+import atexit
+import functools
+from hpcoed.models.kinetics.mechanism.chemkin import convert, file_numbers, gist
 
 _SHIPPED = Path(__file__).parent / "shipped"
+
+
+_CTI_CALLS = """units ideal_gas species NASA NASA9 Shomate const_cp gas_transport state reaction three_body_reaction
+falloff_reaction chemically_activated_reaction pdep_arrhenius chebyshev_reaction Troe SRI Lindemann Arrhenius
+element standard_pressure validate"""
+
+
+@functools.cache
+def _as_file(text: str) -> Any:
+    """Given as a string, a mechanism takes Cantera memory that grows with its square."""
+    file = tempfile.NamedTemporaryFile("w", encoding="utf-8", prefix="hpcoed-", suffix=".yaml")  # noqa: SIM115
+    file.write(text)
+    file.flush()
+    atexit.register(file.close)
+    return file
 
 
 @dataclass(frozen=True)
@@ -26,16 +45,11 @@ class Mechanism:
     text: str  # complete YAML, from which any rank can make its own gas
     numbers: tuple[int, ...]  # each reaction's number in the user's file
     notes: tuple[str, ...] = ()
+    name: str = ""  # of that file
 
-    def gas(self) -> Any:
+    def gas(self, transport: str | None = None) -> Any:
         with warnings.catch_warnings(action="ignore"):
-            return cantera.Solution(yaml=self.text, transport_model=None)
-
-
-def _gist(complaint: Any) -> str:
-    lines = [line.strip() for line in str(complaint).splitlines()]
-    kept = [line for line in lines if line.strip("*") and not line.startswith(("|", "Cantera"))]
-    return " ".join(kept)[:700].rstrip(".")
+            return cantera.Solution(_as_file(self.text).name, transport_model=transport)
 
 
 def _locate(name: str, folder: Path) -> Path:
@@ -49,92 +63,77 @@ def _locate(name: str, folder: Path) -> Path:
     raise KeyProblem("model.mechanism", f"there is no file '{name}'. {suggest(name, known)}")
 
 
-def _file_numbers(chemkin: str) -> tuple[int, ...]:
-    """Cantera makes a second reaction of each REV line, which the file does not count."""
-    numbers: list[int] = []
-    body = re.split(r"^\s*REAC.*", re.sub(r"!.*", "", chemkin), maxsplit=1, flags=re.I | re.M)[-1]
-    for line in body.splitlines():
-        reverse = re.search(r"\bREV\s*/\s*([-+.\deEdD]+)", line, re.I)
-        if "=" in line:
-            numbers.append(numbers[-1] + 1 if numbers else 1)
-        elif reverse and numbers and float(reverse[1].lower().replace("d", "e")):
-            numbers.append(numbers[-1])
-    return tuple(numbers)
+def _from_cti(path: Path, text: str, scratch: Path) -> str:
+    """The converter runs the file as Python, so it may hold nothing but the format's entries."""
+    from cantera import cti2yaml
 
-
-@contextlib.contextmanager
-def _converter_log() -> Iterator[io.StringIO]:
-    from cantera import ck2yaml
-
-    said, logger = io.StringIO(), ck2yaml.logger
-    kept = logger.handlers[:], logger.propagate
-    logger.handlers, logger.propagate = [logging.StreamHandler(said)], False
     try:
-        with contextlib.redirect_stdout(said):
-            yield said
-    finally:
-        logger.handlers, logger.propagate = kept
+        for node in ast.walk(ast.parse(text)):
+            called = isinstance(node, ast.Call) and getattr(node.func, "id", "") not in _CTI_CALLS.split()
+            statement = isinstance(node, ast.stmt) and not isinstance(node, ast.Expr)
+            other = isinstance(node, ast.Attribute | ast.Lambda | ast.NamedExpr | ast.comprehension | ast.Pow)
+            if called or statement or other:
+                raise ValueError(f"line {getattr(node, 'lineno', '?')} is not an entry of a gas")
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            cti2yaml.convert(text=text, output_name=scratch / "out.yaml")
+    except (Exception, SystemExit) as error:
+        fix = "Correct it, or convert it with cti2yaml"
+        raise InputError(f"{path}: cannot be read as CTI: {gist(error)}. {fix}.") from None
+    return (scratch / "out.yaml").read_text()
 
 
-def _convert(path: Path, text: str, thermo: Path | None, scratch: Path) -> tuple[str, list[str]]:
-    """Strictly if possible; the permissive mode accepts such things as repeated species."""
-    from cantera import ck2yaml
-
-    copies = []
-    for role, source in (("chemkin", path), ("thermo", thermo)):
-        if source:
-            copies.append(scratch / role / source.name)
-            copies[-1].parent.mkdir()
-            content = text if source is path else read_text(source)
-            copies[-1].write_bytes(content.encode("ascii", "replace") + b"\n")
-    notes: list[str] = []
-    for permissive in (False, True):
-        with _converter_log() as said:
-            try:
-                ck2yaml.convert(
-                    str(copies[0]),
-                    thermo_file=str(copies[1]) if thermo else None,
-                    out_name=str(scratch / "converted.yaml"),
-                    permissive=permissive,
-                )
-                return (scratch / "converted.yaml").read_text(), notes
-            except (Exception, SystemExit) as error:
-                complaint = _gist(f"{said.getvalue()}\n{error}").replace(f"{scratch}/", "")
-        notes = [f"{path.name} converts only in Cantera's permissive mode: {complaint[:300]}"]
-    fix = "Correct it" if thermo else 'Correct it, or name its thermodynamics with thermo = "..."'
-    raise InputError(f"{path}: Cantera cannot read it as Chemkin: {complaint}. {fix}.")
+def _companions(spec: IgnitionModel, folder: Path, path: Path, text: str, flames: bool) -> tuple[dict[str, Path], list[str]]:
+    """The thermo and transport files of a Chemkin mechanism: as named, or the one beside it."""
+    files, notes = {}, []
+    for key, word, needed in (("thermo", "ther", True), ("transport", "tran", flames)):
+        beside = [p for p in path.parent.iterdir() if word in p.name.lower() and p != path]
+        if given := getattr(spec, key):
+            files[key] = folder / Path(given).expanduser()
+        elif needed and len(beside) == 1 and not re.search(rf"^\s*{word}", text, re.I | re.M):
+            files[key] = beside[0]
+            notes.append(f"{key.replace('thermo', 'thermodynamic').capitalize()} data are read from {beside[0]}.")
+    return files, notes
 
 
-def load_mechanism(spec: IgnitionModel, folder: Path) -> Mechanism:
+def as_yaml(gas: Any) -> str:
+    """Cantera takes a named collider's own efficiency for a field of the user's."""
+    bodies = (reaction.third_body for reaction in gas.reactions())
+    own = any(b and b.name != "M" and b.efficiencies.get(b.name, 1) != 1 for b in bodies)
+    whole = gas.write_yaml(precision=17, skip_user_defined=not own, header=False)
+    return re.sub(r"^(generator|cantera-version|git-commit|date):.*\n", "", whole, flags=re.M)
+
+
+def load_mechanism(spec: IgnitionModel, folder: Path, flames: bool = False) -> Mechanism:
     path = _locate(spec.mechanism, folder)
-    text, numbers = read_text(path), None
+    text, numbers, notes = read_text(path), None, list[str]()
     if not text.strip():
         raise InputError(f"{path}: is empty. Download it again, or name another mechanism.")
-    notes: list[str] = []
-    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-        if path.suffix.lower() not in (".yaml", ".yml") and not re.search("^phases:", text, re.M):
-            thermo = folder / Path(spec.thermo).expanduser() if spec.thermo else None
-            if thermo is None and not re.search(r"^\s*THER", text, re.I | re.M):
-                beside = [p for p in path.parent.iterdir() if "therm" in p.name.lower()]
-                if len(beside) == 1:
-                    thermo = beside[0]
-                    notes.append(f"Thermodynamics are read from {thermo}.")
-            numbers = _file_numbers(text)
-            text, remarks = _convert(path, text, thermo, Path(scratch))
+    with tempfile.TemporaryDirectory() as name, warnings.catch_warnings(action="ignore"):
+        scratch = Path(name)
+        is_yaml = path.suffix.lower() in (".yaml", ".yml") or re.search("^phases:", text, re.M)
+        is_cti = path.suffix.lower() == ".cti" or re.search(r"^ideal_gas\s*\(", text, re.M)
+        if not (is_yaml or is_cti):
+            others, notes = _companions(spec, folder, path, text, flames)
+            numbers = file_numbers(text)
+            text, remarks = convert(path, text, others, scratch)
             notes += remarks
-        elif spec.thermo:
-            raise KeyProblem("model.thermo", "a YAML mechanism holds its own. Remove this key.")
-        else:
+        elif spec.thermo or spec.transport:
+            key = "model.thermo" if spec.thermo else "model.transport"
+            raise KeyProblem(key, "a YAML mechanism holds its own. Remove this key.")
+        elif is_yaml:
             require_bounded(path, text)
+        else:
+            text = _from_cti(path, text, scratch)
         try:
             cantera.add_directory(str(path.parent.absolute()))  # for files that it refers to
-            gas = cantera.Solution(yaml=text, name=spec.phase or "", transport_model=None)
+            (copy := scratch / "hpcoed-mechanism.yaml").write_text(text, "utf-8")
+            gas = cantera.Solution(str(copy), name=spec.phase or "", transport_model=None)
         except (cantera.CanteraError, RuntimeError, ValueError) as error:
-            raise InputError(f"{path}: Cantera refuses it: {_gist(error)}. Correct it.") from None
+            said = gist(error).replace(str(copy), path.name)
+            raise InputError(f"{path}: Cantera refuses it: {said}. Correct it.") from None
         if not gas.n_reactions:
             raise InputError(f"{path}: its phase has no reactions. Name another with model.phase.")
-        whole = gas.write_yaml(precision=17, skip_user_defined=True, header=False)
+        whole = as_yaml(gas)
     if numbers is None or len(numbers) != gas.n_reactions:
         numbers = tuple(range(1, gas.n_reactions + 1))
-    undated = re.sub(r"^(generator|cantera-version|git-commit|date):.*\n", "", whole, flags=re.M)
-    return Mechanism(undated, numbers, tuple(notes))
+    return Mechanism(whole, numbers, tuple(notes), path.name)

@@ -28,11 +28,13 @@ def find_signal(name: str, species: Sequence[str]) -> tuple[str, str | None]:
     if name.lower() in BULK_SIGNALS:
         return name.lower(), None
     known = {s.upper() for s in species}
-    if name.upper() in ("OH*", "OHEX", "OHV") and name.upper() not in known:
-        if excited := sorted(known & {"OH*", "OHEX", "OHV"}):
+    emitter = re.fullmatch(r"(OH|CH|CO2|C2|CN|NH|NO2?|CH2O|HCO)(\*|EX|V)", name.strip().upper())
+    if emitter and name.upper() not in known:
+        ground = emitter[1]
+        if excited := sorted(known & {ground + mark for mark in ("*", "EX", "V")}):
             return find_species(excited[0], species), None
-        warning = "The mechanism has no OH*, so OH is read in its place; their timing can differ."
-        return find_species("OH", species), warning
+        warning = f"The mechanism has no {ground}*, so {ground} is read in its place; their timing can differ."
+        return find_species(ground, species), warning
     return find_species(name, [*species, *BULK_SIGNALS]), None
 
 
@@ -62,11 +64,11 @@ class _Equation(NamedTuple):
         return self._replace(body="M" if self.body else "")
 
 
-def _parse(text: str, species: Sequence[str]) -> _Equation:
+def _parse(text: str, species: Sequence[str], known: set[str]) -> _Equation:
     sides = re.split(r"<=>|<->|=>|->|=|⇌|↔|→", "".join(text.split()))
     if len(sides) != 2:
         raise ValueError(f"'{text}' is not an equation. Write it like 'H + O2 <=> O + OH'.")
-    known, body, counted = {s.upper() for s in species}, "", []
+    body, counted = "", []
     for side in sides:
         if falloff := re.search(r"\(\+(.+)\)$", side):
             side, body = side[: falloff.start()], f"(+{falloff[1].upper()})"
@@ -85,13 +87,19 @@ def _parse(text: str, species: Sequence[str]) -> _Equation:
 class Reactions:
     def __init__(self, gas: Any, numbers: Sequence[int]) -> None:
         self._reactions, self._species, self._numbers = gas.reactions(), gas.species_names, numbers
-        self._equations = [_parse(r.equation, self._species) for r in self._reactions]
+        self._known = {s.upper() for s in self._species}
+        self._equations = [_parse(r.equation, self._species, self._known) for r in self._reactions]
+        self._with_equation: dict[_Equation, list[int]] = {}
+        self._with_number: dict[int, list[int]] = {}
+        for r, (equation, number) in enumerate(zip(self._equations, numbers, strict=True)):
+            self._with_equation.setdefault(equation, []).append(r)
+            self._with_number.setdefault(number, []).append(r)
 
     def listed(self, indices: Sequence[int]) -> str:
         return "; ".join(f"{self._numbers[r]}: {self._reactions[r].equation}" for r in indices)
 
     def _by_equation(self, text: str) -> list[int]:
-        wanted, every = _parse(text, self._species), list(enumerate(self._equations))
+        wanted, every = _parse(text, self._species, self._known), list(enumerate(self._equations))
         for loosen in (lambda e: e, _Equation.loosely, lambda e: e._replace(body="")):
             for form in (wanted, wanted.reversed()):
                 found = [r for r, equation in every if loosen(equation) == loosen(form)]
@@ -105,23 +113,25 @@ class Reactions:
     def _whole_rate(self, found: list[int]) -> list[int]:
         """With all duplicates, whichever way they are written, and the halves of a REV pair."""
         equation, reversible = self._equations[found[0]], self._reactions[found[0]].reversible
-        numbers = {
-            self._numbers[r]
-            for r, other in enumerate(self._equations)
-            if other == equation
-            or (other == equation.reversed() and (reversible or self._reactions[r].reversible))
-        }
-        return [r for r, number in enumerate(self._numbers) if number in numbers]
+        turned = self._with_equation.get(equation.reversed(), [])
+        alike = self._with_equation[equation] + [r for r in turned if reversible or self._reactions[r].reversible]
+        return sorted({r for other in alike for r in self._with_number[self._numbers[other]]})
+
+    def _find(self, reaction: str | int | None) -> list[int]:
+        given = str(reaction).strip()
+        if not given.lstrip("-").isdigit():
+            return self._by_equation(given)
+        if int(given) not in self._with_number:
+            raise ValueError(f"there is no reaction {given}. Give 1 to {self._numbers[-1]}.")
+        return self._with_number[int(given)][:1]
+
+    def first_number(self, reaction: str | int | None) -> int:
+        """That of the reaction, or of the first of its duplicates."""
+        return self._numbers[self._whole_rate(self._find(reaction))[0]]
 
     def change(self, parameter: Parameter) -> tuple[RateChange, float]:
         """What a parameter changes, and its nominal value in SI units."""
-        given = str(parameter.reaction).strip()
-        if not given.lstrip("-").isdigit():
-            found = self._by_equation(given)
-        elif int(given) in self._numbers:
-            found = [self._numbers.index(int(given))]
-        else:
-            raise ValueError(f"there is no reaction {given}. Give 1 to {self._numbers[-1]}.")
+        found = self._find(parameter.reaction)
         rate = self._reactions[found[0]].rate
         falloff = hasattr(rate, "high_rate")
         if parameter.limit and (parameter.quantity == "ln_A" or not falloff):
