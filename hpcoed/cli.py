@@ -51,8 +51,12 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--checkpoint-every", default="60s", metavar="TIME", help="default: 60s")
     for name, purpose in (("status", "show a run's progress"), ("report", "redraw a run's report")):
         command(name, purpose).add_argument("folder", type=Path, metavar="DIR")
+    following = command("next", "give a policy's next experiment, from the results so far")
+    following.add_argument("folder", type=Path, metavar="DIR")
+    following.add_argument("step", metavar="STEP")
+    following.add_argument("--data", type=Path, metavar="FILE", help="a row for each round done")
     init = command("init", "copy a shipped study and a job script into a folder")
-    init.add_argument("name", metavar="NAME", help="such as h2_o2 or algebraic")
+    init.add_argument("name", metavar="NAME", help="such as h2_o2 or mechanism")
     init.add_argument("folder", type=Path, nargs="?", default=Path(), metavar="DIR")
     command("doctor", "show the MPI library, the launcher and the HDF5 build")
     return parser

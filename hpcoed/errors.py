@@ -3,8 +3,7 @@
 import difflib
 import socket
 import traceback
-from collections.abc import Iterable
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 _LONGEST_WORD = 200
@@ -64,7 +63,9 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f"Choose from: {listed}."
 
 
-def all_at_once(function: Callable[[Any], Any], items: Iterable[Any], source: Callable[[Any], str] = str) -> list[Any]:
+def all_at_once(
+    function: Callable[[Any], Any], items: Iterable[Any], source: Callable[[Any], str] = str
+) -> list[Any]:
     """The function of each item; or one InputError with the first problem of every source."""
     results, problems = [], dict[str, InputError]()
     for item in items:
@@ -73,7 +74,14 @@ def all_at_once(function: Callable[[Any], Any], items: Iterable[Any], source: Ca
         except InputError as problem:
             problems.setdefault(source(item), problem)
     if len(problems) > 1:
-        raise InputError("\n".join([f"{len(problems)} files cannot be used.", *map(str, problems.values())]))
+        raise InputError(
+            "\n".join([f"{len(problems)} files cannot be used.", *map(str, problems.values())])
+        )
     if problems:
         raise problems.popitem()[1]
     return results
+
+
+def first_few(items: list[str], between: str = ", ", most: int = 8) -> str:
+    more = [f"and {len(items) - most:,} more"] if len(items) > most else []
+    return between.join([*items[:most], *more])

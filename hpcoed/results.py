@@ -1,7 +1,8 @@
 """A run's folder, opened from Python."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +13,11 @@ from hpcoed.problem.sources import Polynomial
 from hpcoed.problem.variables import Variables
 from hpcoed.storage.lock import read_summary
 from hpcoed.storage.outputs import StepResult, read_results
+from hpcoed.study.courses import written_out
 from hpcoed.study.study_file import StudyFile
+
+if TYPE_CHECKING:
+    from hpcoed.bench import Policy
 
 _MOMENT_POINTS = 2**15
 _ROUNDING = 1e-4  # in ξ
@@ -96,7 +101,8 @@ class StoredRun:
     def __init__(self, folder: Path) -> None:
         self.folder, self.summary = folder, read_summary(folder)
         self.study, self.results = read_results(folder / "results.h5")
-        self.variables = Variables(StudyFile.model_validate(self.study))
+        self.checked = written_out(StudyFile.model_validate(self.study))
+        self.variables = Variables(self.checked)
 
     def result(self, step: str, kind: str | None = None) -> StepResult:
         steps = self.study["steps"]
@@ -114,6 +120,7 @@ class Run:
 
     def __init__(self, folder: Path) -> None:
         self._stored = StoredRun(folder)
+        self._function: Callable[..., Any] | None = None
         self.folder = folder
         self.summary: dict[str, Any] = self._stored.summary
         self.status: str = self.summary["status"]
@@ -126,19 +133,34 @@ class Run:
         if name not in tables:
             raise InputError(f"Step '{step}' has no table '{name}'. {suggest(name, tables)}")
         labels = {tables[name].label_heading: tables[name].labels} if tables[name].labels else {}
-        return labels | {column: tables[name][column] for column in tables[name].columns}
+        numbers = {column: tables[name][column] for column in tables[name].columns}
+        return (
+            labels
+            | numbers
+            | {column: tables[name].as_text(column) for column in tables[name].words}
+        )
 
     def surrogate(self, step: str, experiment: int | None = None) -> Surrogate:
         """If built `at` several experiments, `experiment` is a row of its "experiments" table."""
+        if "rivals" in self._stored.result(step, "surrogate").summary:
+            raise InputError(
+                f"'{step}' has a surrogate for each rival. Run that rival as a study of its own."
+            )
         return Surrogate(
             Polynomial(step, self._stored.variables, self._stored.result(step, "surrogate")),
             experiment,
         )
 
-    def chains(self, step: str) -> dict[str, Array]:
+    def chains(self, step: str, rival: str | None = None) -> dict[str, Array]:
         """Each parameter's samples after burn-in, as (chain, draw)."""
         self._stored.result(step, "infer")
-        return self.table(step, "chains")
+        return self.table(step, f"{rival}/chains" if rival else "chains")
+
+    def policy(self, step: str, function: Callable[..., Any] | None = None) -> "Policy":
+        """`function` is the study's model, if that was a callable."""
+        from hpcoed.bench import Policy
+
+        return Policy(self._stored, step, function or self._function)
 
     def to_arviz(self, step: str) -> Any:
         import arviz

@@ -58,6 +58,9 @@ class Folder:
         for name, table in result.tables.items():
             if table.csv and (fresh or not (self.path / step / f"{name}.csv").exists()):
                 self.write_table(step, name, table)
+        for name, text in result.files.items():
+            if fresh or not (self.path / step / name).exists():
+                self.owned.write(f"{step}/{name}", [text.encode()])
 
     def _in_order(self) -> dict[str, StepResult]:
         return {name: self.results[name] for name in self.run["inputs"] if name in self.results}

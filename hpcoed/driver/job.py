@@ -132,4 +132,6 @@ def run(
     loaded = comm.bcast(loaded) if comm else loaded
     if isinstance(loaded, InputError):
         raise loaded
+    if isinstance(study, Mapping) and callable(function := study.get("model", {}).get("function")):
+        loaded._function = function
     return loaded

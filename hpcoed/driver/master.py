@@ -17,12 +17,14 @@ from hpcoed.driver.accounts import TRIAL, Account
 from hpcoed.driver.folder import Folder
 from hpcoed.driver.progress import Progress, logging_to
 from hpcoed.errors import HpcoedError, RunError, Stopped, unexpected
+from hpcoed.models.base import Solved
 from hpcoed.parallel import usage
 from hpcoed.parallel.pool import Pool
 from hpcoed.parallel.tasks import Task
 from hpcoed.problem import shares, solves, versions
 from hpcoed.problem.context import Context
 from hpcoed.problem.plan import Plan, digest
+from hpcoed.problem.rivalry import require_same_observables
 from hpcoed.problem.scoring import NO_NOISE
 from hpcoed.report import page, words
 from hpcoed.storage.checkpoint import Checkpoint
@@ -30,6 +32,7 @@ from hpcoed.storage.lock import OWNER, locked
 from hpcoed.storage.outputs import StepResult
 from hpcoed.storage.ownership import LOG, require_free
 from hpcoed.storage.records import decode, encode
+from hpcoed.study.experiments import Points
 from hpcoed.study.kinds import module_of
 from hpcoed.study.steps.base import Step
 
@@ -43,6 +46,7 @@ def _describe_run(plan: Plan, pool: Pool, models: dict[str, str]) -> dict[str, A
     own = {"hpcoed": hpcoed.__version__, "python": platform.python_version()}
     return {
         "study": plan.study.label,
+        "study_folder": str(plan.model.folder),
         "ranks": pool.size,
         "host": socket.gethostname(),
         "parallel_hdf5": pool.parallel_hdf5,
@@ -57,7 +61,7 @@ def _describe_run(plan: Plan, pool: Pool, models: dict[str, str]) -> dict[str, A
 class Master:
     def __init__(self, plan: Plan, pool: Pool, path: Path) -> None:
         self.plan, self.pool, self.progress = plan, pool, Progress(path)
-        self.folder = Folder(path, plan.study.model_dump(exclude_none=True), {})
+        self.folder = Folder(path, plan.study.written.model_dump(exclude_none=True), {})
         pool.checkpoint, pool.tick = Checkpoint(path / "checkpoint"), self.progress.tick
         self.accounts = {role: Account(each, pool, path) for role, each in plan.by_role.items()}
         self.models = {role: account.digest for role, account in self.accounts.items()}
@@ -71,7 +75,8 @@ class Master:
     def _audit(self, used: usage.ByRole) -> None:
         for role, each in used.items():
             self.accounts[role].enter(each)
-        self.run["solves"] = self.tally.paid
+        paying = (self.plan, *self.plan.rivals.values())
+        self.run["solves"] = sum(self.accounts[plan.study.role].tally.paid for plan in paying)
 
     def _forget_spent_tasks(self) -> None:
         """Solves stay for good. A step's other tasks stay until its result does."""
@@ -89,7 +94,7 @@ class Master:
     def _restore(self) -> None:
         stored = self.pool.checkpoint, self.tally, self.folder.earlier_inputs
         format_1.migrate(self.plan, self.models, self.full.version.name, *stored)
-        self.run["solves"] = self.tally.paid
+        self._audit({})
         self.folder.set_aside()
         self._forget_spent_tasks()
         for step, key in self.digests.items():
@@ -165,7 +170,8 @@ class Master:
         self.pool.checkpoint.put(f"step/{self.digests[name]}", payload)
         self._forget_spent_tasks()
         self.pool.end_step()
-        self.tally.save()
+        for account in self.accounts.values():
+            account.tally.save()
         # Read back, so that later steps see the same arrays as they would after a restart.
         result = StepResult.from_record(decode(payload))
         self.folder.add(name, result, fresh=True)
@@ -178,6 +184,10 @@ class Master:
         log.info(f"{name}: done in {spent}. {words.outcome(result.summary)}")
         for warning in result.summary["warnings"]:
             log.warning(f"{name}: {warning}")
+
+    def _solve_one(self, plan: Plan, point: Points) -> Solved:
+        books = self.accounts[plan.study.role].solves
+        return books.gather(books.request(point))
 
     def _draw(self, function: Any, run: Any, jobs: list[Any]) -> list[Any]:
         self.progress.begin("report")
@@ -211,6 +221,7 @@ class Master:
             if len(self.folder.results) < len(self.digests):
                 for account in self.accounts.values():
                     account.try_vectorised()
+                require_same_observables(self.plan, self._solve_one)
             for step in self.plan.study.steps:
                 if step.name not in self.folder.results:
                     self._run_step(step)

@@ -2,10 +2,10 @@
 
 import contextlib
 import itertools
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
-from collections.abc import Collection
 
 _MOST_EXTRAS = 1000
 
@@ -23,7 +23,7 @@ class Slot(NamedTuple):
     """A variable as its model knows it."""
 
     name: str
-    count: int = 0  # of columns, if it is a series
+    samples: int = 0  # columns, if it is a series
     labels: tuple[str, ...] = ()  # what its numbers stand for
     optional: bool = False  # passed only to a model that asks for it
 
@@ -36,9 +36,13 @@ class Layout(NamedTuple):
         """From one point's list of numbers, or from an array (inputs, points)."""
         found, first, single = {}, 0, isinstance(columns, list)
         for name, count, labels, optional in self.inputs:
-            value = np.array(columns[first : first + count]).T.copy() if count else columns[first]
+            value: Any = (
+                np.array(columns[first : first + count]).T.copy() if count else columns[first]
+            )
             if labels:
-                value = labels[round(value)] if single else np.array(labels)[value.round().astype(int)]
+                value = (
+                    labels[round(value)] if single else np.array(labels)[value.round().astype(int)]
+                )
             if not optional or name in asked:
                 found[name] = value
             first += count or 1
@@ -73,9 +77,12 @@ def _column(name: str, value: Any, count: int) -> Any:
 def _series(slot: Slot, value: Any, *points: int) -> Any:
     """With a row for each time."""
     with contextlib.suppress(TypeError, ValueError, OverflowError):
-        if (array := np.asarray(value, float)).shape == (*points, slot.count):
+        if (array := np.asarray(value, float)).shape == (*points, slot.samples):
             return array.T
-    raise PointFailed(f"'{slot.name}' is not a number for each of {slot.count} times. If a run has one value, set series = false")
+    raise PointFailed(
+        f"'{slot.name}' is not a number for each of {slot.samples} times. "
+        "If a run has one value, set series = false"
+    )
 
 
 def _extras(answer: Any, names: list[str], read: Any) -> dict[str, Any]:
@@ -90,7 +97,7 @@ def _extras(answer: Any, names: list[str], read: Any) -> dict[str, Any]:
 def at_point(answer: Any, slots: list[Slot], extras: bool) -> Answer:
     names, numbers = [slot.name for slot in slots], list[float]()
     for slot, value in zip(slots, _named(answer, names), strict=True):
-        numbers += _series(slot, value).tolist() if slot.count else [_number(slot.name, value)]
+        numbers += _series(slot, value).tolist() if slot.samples else [_number(slot.name, value)]
     return Answer(numbers, _extras(answer, names, _number) if extras else {})
 
 
@@ -101,8 +108,10 @@ def at_points(answer: Any, slots: list[Slot], count: int, extras: bool) -> Answe
         return _column(name, value, count) * np.ones(count)
 
     names, first = [slot.name for slot in slots], 0
-    numbers = np.empty((sum(slot.count or 1 for slot in slots), count))
+    numbers = np.empty((sum(slot.samples or 1 for slot in slots), count))
     for slot, value in zip(slots, _named(answer, names), strict=True):
-        rows = slice(first, first := first + (slot.count or 1))
-        numbers[rows] = _series(slot, value, count) if slot.count else _column(slot.name, value, count)
+        rows = slice(first, first := first + (slot.samples or 1))
+        numbers[rows] = (
+            _series(slot, value, count) if slot.samples else _column(slot.name, value, count)
+        )
     return Answer(numbers, _extras(answer, names, whole_column) if extras else {})

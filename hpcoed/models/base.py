@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcoed.models.answers import Answer, PointFailed
+from hpcoed.models.answers import Answer, Layout, PointFailed, Slot
 from hpcoed.models.fingerprints import Watched
 from hpcoed.numerics import Array
 from hpcoed.parallel import usage
 from hpcoed.study.experiments import Experiments, Points
 from hpcoed.study.readers.cases import Case
 from hpcoed.study.study_file import StudyFile
-from hpcoed.models.answers import Layout, Slot
-
 
 _LISTED = 20  # inputs at each end of a long list
 
@@ -58,8 +56,10 @@ def _layout(study: StudyFile) -> Layout:
     written, unknowns = study.written, study.noise_parameters
     inputs = [Slot(name, optional=name in unknowns) for name in written.parameters]
     inputs += [Slot(name, v.samples, tuple(v.categories)) for name, v in written.design.items()]
-    samples = max((slot.count for slot in inputs), default=0)
-    return Layout(inputs, [Slot(n, samples * bool(o.series)) for n, o in written.observables.items()])
+    samples = max((slot.samples for slot in inputs), default=0)
+    return Layout(
+        inputs, [Slot(n, samples * bool(o.series)) for n, o in written.observables.items()]
+    )
 
 
 def _course_columns(study: StudyFile) -> tuple[list[int], list[list[int]]]:
@@ -74,6 +74,7 @@ class Model:
 
     task_sizes = (1, 1)  # the fewest and most points worth a task
     tasks_wanted = 256  # from one request, as far as those sizes allow
+    block = 0  # if it knows its slopes: how many points that are not dear make a good task
     batched = False  # does one call take many points, so that they fail together?
 
     def __init__(self, study: StudyFile, folder: Path, programs: Iterable[Path] = ()) -> None:
@@ -135,9 +136,15 @@ class Model:
                 solved.enter(row, str(failure))
         return solved
 
-    def attempt_with_slopes(self, points: Points) -> tuple[Solved, Array] | None:
-        """With (points, outputs, parameters), NaN where unknown; or None if it knows no slopes."""
-        return None
+    def attempt_with_slopes(self, points: Points) -> tuple[Solved, Array]:
+        """With (points, outputs, parameters), NaN where unknown. For a model that has a `block`."""
+        raise NotImplementedError
+
+    def solve_with_slopes(self, points: Points) -> tuple[Solved, Array]:
+        start = time.perf_counter()
+        solved, slopes = self.attempt_with_slopes(points)
+        usage.note(self.role, len(points), time.perf_counter() - start)
+        return solved, slopes
 
     def _attempt_in_order(self, points: Points, extras: bool) -> Solved:
         """A model gets the times of a run strictly ascending."""
@@ -150,9 +157,13 @@ class Model:
         for before, k in zip(times, times[1:], strict=False):
             least = settings[:, before] + 1e-12 * np.abs(settings[:, before]) + 1e-100
             settings[:, k] = np.maximum(settings[:, k], least)
-        solved = self.attempt(Points(points.parameters, points.experiments.with_settings(settings)), extras)
+        solved = self.attempt(
+            Points(points.parameters, points.experiments.with_settings(settings)), extras
+        )
         for columns in series:
-            solved.values[:, columns] = np.take_along_axis(solved.values[:, columns], order.argsort(1), 1)
+            solved.values[:, columns] = np.take_along_axis(
+                solved.values[:, columns], order.argsort(1), 1
+            )
         return solved
 
     def solve_once(self, points: Points, extras: bool = False) -> Solved:

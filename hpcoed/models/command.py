@@ -8,19 +8,20 @@ import sys
 import tempfile
 import threading
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from hpcoed.errors import InputError, KeyProblem
 from hpcoed.models import fingerprints
 from hpcoed.models.answers import Answer, PointFailed, at_point
 from hpcoed.models.base import Model
+from hpcoed.models.decks import Template, read_output
 from hpcoed.models.processes import Process
 from hpcoed.study import units
 from hpcoed.study.readers.text import read_text
 from hpcoed.study.schema import CommandModel
 from hpcoed.study.study_file import StudyFile
-from typing import Any
-import numpy as np
-from hpcoed.models.decks import Template, read_output
 
 _LAST_OUTPUT = 1500  # bytes
 
@@ -60,7 +61,9 @@ class ProgramModel(Model):
         if labels := [slot.labels for slot in self.layout.inputs if slot.labels]:
             self.identity.append(labels)
         readings = (self._readings.get(study.written_name(name)) for name in self.outputs)
-        self.output_keys = [f"{n} {r!r}" if r else n for n, r in zip(self.outputs, readings, strict=True)]
+        self.output_keys = [
+            f"{n} {r!r}" if r else n for n, r in zip(self.outputs, readings, strict=True)
+        ]
         self._templates = [Template(path, self._named([0.0] * len(self.inputs))) for path in decks]
         if len({path.name for path in decks}) < len(decks):
             raise KeyProblem("model.templates", "two of them have the same name. Rename one.")
@@ -71,7 +74,9 @@ class ProgramModel(Model):
 
     def _named(self, point: list[float]) -> dict[str, Any]:
         """Everything that a deck may ask for, with each time of a run on its own as well."""
-        named = dict(zip(self.inputs, point, strict=True)) | self.layout.arguments(point, self.inputs)
+        named = dict(zip(self.inputs, point, strict=True)) | self.layout.arguments(
+            point, self.inputs
+        )
         return {name: np.asarray(value).tolist() for name, value in named.items()}
 
     def _run(self, scratch: Path) -> None:

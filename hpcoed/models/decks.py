@@ -1,6 +1,5 @@
 """A program's input decks, and the numbers in what it prints or writes."""
 
-import contextlib
 import re
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,9 @@ from hpcoed.study.schema import Reading
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:\n]*?)\s*(?::([^{}\n]*))?\}\}")
 _WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?#?0?(\d*)")
 # Fortran writes D for E, and leaves the letter out before an exponent of three digits.
-_NUMBER = re.compile(r"(?<![\w.])([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3})\b)?(,\d+(?![\d.]))?|(\*{3,}|\b(?i:nan|inf|infinity)\b)")
+_NUMBER = re.compile(
+    r"(?<![\w.])([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3})\b)?(,\d+(?![\d.]))?|(\*{3,}|\b(?i:nan|inf|infinity)\b)"
+)
 
 
 def _formatted(value: Any, spec: str) -> str:
@@ -42,7 +43,9 @@ class Template:
                     raise ValueError
                 _formatted(example[found[1]], found[2] or "")
             except ValueError:
-                raise InputError(f"{where}: '{found[2]:.40}' is not a format for it. Write it like 10.4f.") from None
+                raise InputError(
+                    f"{where}: '{found[2]:.40}' is not a format for it. Write it like 10.4f."
+                ) from None
         if stray := re.search(r"\{\{(?=\s*\w)", _PLACEHOLDER.sub("", self._text)):
             line = stray.string.count("\n", 0, stray.start()) + 1
             raise InputError(f"{path}, line {line}: a placeholder is not closed. End it with }}}}.")
@@ -52,10 +55,14 @@ class Template:
             value, spec = values[found[1]], found[2] or ""
             text, width = _formatted(value, spec), int(_WIDTH.match(spec)[1] or 0)  # type: ignore[index]
             if width and len(text) > width * (len(value) if isinstance(value, list) else 1):
-                raise PointFailed(f"{found[1]} = {text} is wider than its {width} columns in {self.name}")
+                raise PointFailed(
+                    f"{found[1]} = {text} is wider than its {width} columns in {self.name}"
+                )
             return text
 
-        (folder / self.name).write_bytes(_PLACEHOLDER.sub(filled, self._text).encode(errors="surrogateescape"))
+        (folder / self.name).write_bytes(
+            _PLACEHOLDER.sub(filled, self._text).encode(errors="surrogateescape")
+        )
 
 
 def _after(text: str, mark: str, count: int) -> list[float]:
@@ -71,7 +78,10 @@ def _after(text: str, mark: str, count: int) -> list[float]:
             break
         if found[4] and count == 1 and "." not in found[1]:
             raise ValueError(f"has '{found[0]}' after '{mark}', which may have a decimal comma")
-        numbers += [float(f"{found[1]}e{found[2] or found[3] or 0}"), *([float(found[4][1:])] if found[4] else [])]
+        numbers += [
+            float(f"{found[1]}e{found[2] or found[3] or 0}"),
+            *([float(found[4][1:])] if found[4] else []),
+        ]
         if len(numbers) >= count:
             return numbers[:count]
     raise ValueError(f"lacks {'a number' if count == 1 else f'{count} numbers'} after '{mark}'")

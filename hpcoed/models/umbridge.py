@@ -63,7 +63,12 @@ class ServerModel(Model):
         asks = sum(self._sizes) == len(self.inputs)  # for the sizes of the noise too
         self._passed = [asks or name not in study.noise_parameters for name in self.inputs]
         for side, sizes, names, tables in (
-            ("takes", self._sizes, [*itertools.compress(self.inputs, self._passed)], "parameters and design variables"),
+            (
+                "takes",
+                self._sizes,
+                [*itertools.compress(self.inputs, self._passed)],
+                "parameters and design variables",
+            ),
             ("gives", outputs, self.outputs, "observables"),
         ):
             if sum(sizes) != len(names):

@@ -42,7 +42,7 @@ def slopes(
     residuals, log_sd = misfit(np.repeat(problems, size), moved.reshape(-1, size))
     by_residual = (residuals.reshape(count, size, -1) - at[0][:, None, :]) / step[:, :, None]
     by_log_sd = (log_sd.reshape(count, size) - at[1][:, None]) / step
-    return _finite(by_residual), _finite(by_log_sd)
+    return _finite(by_residual) * space.sloping[:, None], _finite(by_log_sd) * space.sloping
 
 
 def _finite(values: Array) -> Array:
@@ -105,7 +105,7 @@ def find_modes(
             break
         here, at = xi[active], (residuals[active], log_sd[active])
         jacobian, by_log_sd = slopes(misfit, space, problems[active], here, at)
-        pull = space.precision * offset(here, active)
+        pull = space.precision * space.sloping * offset(here, active)
         descent = -np.einsum("npf,nf->np", jacobian, at[0]) - by_log_sd - pull
         root[active] = free_root = precision_root(jacobian, space.precision)
         pinned = np.where(descent < 0, here <= space.low, here >= space.high)

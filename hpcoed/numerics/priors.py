@@ -5,14 +5,16 @@ Each ξ is uniform on [−1, 1] or a standard normal, so parameters of any size 
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 from scipy.special import ndtr, ndtri
 
 from hpcoed.numerics import Array
 
+_DIFFERENCE = 1e-5
 REACH = 7.5  # standard deviations, beyond which a normal prior has a mass of 1e-13
 
 
@@ -23,6 +25,7 @@ class Axis:
     normal: bool = False
     low: float = -1.0
     high: float = 1.0
+    label: bool = False  # it only chooses among models, so nothing has a slope in it
 
     @property
     def _tails(self) -> tuple[float, float, float]:
@@ -36,6 +39,13 @@ class Axis:
             return 2 * u - 1
         side, start, end = self._tails
         return np.clip(side * ndtri(start + u * (end - start)), self.low, self.high)
+
+    def probability(self, xi: Array) -> Array:
+        """The inverse of `quantile`."""
+        side, start, end = self._tails
+        return np.clip(
+            (ndtr(side * xi) - start) / (end - start) if self.normal else (xi + 1) / 2, 0, 1
+        )
 
     @property
     def log_mass(self) -> float:
@@ -55,6 +65,7 @@ class Space:
         self.end_of_tail = np.hypot(np.clip(0, low, high), reach)
         self.low, self.high = np.maximum(low, -self.end_of_tail), np.minimum(high, self.end_of_tail)
         self.normal = np.array([axis.normal for axis in axes], float)
+        self.sloping = np.array([not axis.label for axis in axes], float)
         self.precision = 3 - 2 * self.normal  # of the Gaussian that resembles each axis
 
     @functools.cached_property
@@ -86,14 +97,74 @@ class Space:
         """ξ, as (coordinates,)."""
         return self.quantile(np.full(self.size, 0.5))
 
+    @functools.cached_property
+    def edged(self) -> Array:
+        """The axes that are not whole standard normals."""
+        return np.flatnonzero([axis != Axis(True, -math.inf, math.inf) for axis in self.axes])
+
+    def from_normals(self, u: Array) -> Array:
+        """ξ from standard normals, both (..., coordinates)."""
+        xi = np.clip(u, -self.reach, self.reach)
+        for k in self.edged:
+            xi[..., k] = self.axes[k].quantile(ndtr(u[..., k]))
+        return xi
+
+    def as_normals(self, xi: Array) -> Array:
+        """The inverse of `from_normals`."""
+        u = xi.copy()
+        for k in self.edged:
+            u[..., k] = np.clip(ndtri(self.axes[k].probability(xi[..., k])), -REACH, REACH)
+        return u
+
     def log_density(self, xi: Array) -> Array:
         """ln p(ξ): (..., coordinates) to (...); −∞ outside the prior."""
         inside = np.all((xi >= self.low) & (xi <= self.high), axis=-1)
         return np.where(inside, -0.5 * (xi * xi) @ self.normal - self.log_mass, -np.inf)
 
 
+@dataclass(frozen=True)
+class Warp:
+    """From a standard normal to one of SciPy's distributions, and back."""
+
+    family: str
+    shapes: tuple[float, ...]
+
+    def __call__(self, xi: Array) -> Array:
+        if self.family == "triang":
+            (mode,), below = self.shapes, ndtr(xi)
+            return np.where(
+                below < mode, np.sqrt(mode * below), 1 - np.sqrt((1 - mode) * ndtr(-xi))
+            )
+        # Each tail from its own side, where it keeps its digits.
+        tail = ndtr(-np.abs(xi))
+        if self.family == "gamma":
+            return np.where(
+                xi < 0,
+                special.gammaincinv(*self.shapes, tail),
+                special.gammainccinv(*self.shapes, tail),
+            )
+        return np.where(
+            xi < 0, special.betaincinv(*self.shapes, tail), special.betainccinv(*self.shapes, tail)
+        )
+
+    def inverse(self, values: Array) -> Array:
+        """NaN outside the distribution."""
+        from scipy import stats
+
+        law = getattr(stats, self.family)(*self.shapes)
+        xi = np.clip(
+            np.where(values < law.median(), ndtri(law.cdf(values)), -ndtri(law.sf(values))),
+            -REACH,
+            REACH,
+        )
+        return np.where((values < 0) | (values > law.support()[1]), np.nan, xi)
+
+
 class Coordinates:
-    """values = centre + scale · (mixing ξ), exponentiated where `logarithmic`."""
+    """values = centre + scale · (mixing ξ), exponentiated where `logarithmic`.
+
+    A coordinate that has one of the `warps` goes through that first, and is not mixed.
+    """
 
     def __init__(
         self,
@@ -102,18 +173,27 @@ class Coordinates:
         scale: Sequence[float] | Array,
         logarithmic: Sequence[bool] | Array,
         mixing: Array | None = None,
+        warps: Mapping[int, Warp] | None = None,
     ) -> None:
         self.space = Space(axes)
         self.centre, self.scale = np.array(centre, float), np.array(scale, float)
         self.logarithmic = np.array(logarithmic, bool)
-        self.mixing = np.eye(len(axes)) if mixing is None else mixing
-        self._mixed = not np.array_equal(self.mixing, np.eye(len(axes)))
+        self._mixing, self._warps = mixing, warps or {}
+
+    @property
+    def mixing(self) -> Array:
+        return np.eye(self.space.size) if self._mixing is None else self._mixing
+
+    def mixed(self, xi: Array) -> Array:
+        """mixing ξ, along the last axis."""
+        # Not a BLAS product, whose last bit can depend on the batch: solves are looked up by bits.
+        return xi if self._mixing is None else np.einsum("...j,ij->...i", xi, self._mixing)
 
     def values(self, xi: Array) -> Array:
         """θ from ξ, both (..., coordinates)."""
-        # Not a BLAS product, whose last bit can depend on the batch: solves are looked up by bits.
-        mixed = np.einsum("...j,ij->...i", xi, self.mixing) if self._mixed else xi
-        values = self.centre + self.scale * mixed
+        values = self.centre + self.scale * self.mixed(xi)
+        for k, warp in self._warps.items():
+            values[..., k] = self.centre[k] + self.scale[k] * warp(xi[..., k])
         if self.logarithmic.any():
             values[..., self.logarithmic] = np.exp(values[..., self.logarithmic])
         return values
@@ -124,24 +204,44 @@ class Coordinates:
         with np.errstate(all="ignore"):
             values[..., self.logarithmic] = np.log(values[..., self.logarithmic])
         mixed = (values - self.centre) / self.scale
-        return mixed @ np.linalg.inv(self.mixing).T if self._mixed else mixed
+        for k, warp in self._warps.items():
+            mixed[..., k] = warp.inverse(mixed[..., k])
+        return mixed if self._mixing is None else mixed @ np.linalg.inv(self._mixing).T
+
+    def stretch(self, values: Array) -> Array:
+        """∂θ_k / ∂(mixing ξ)_k at θ, both (..., coordinates)."""
+        stretch = self.scale * np.where(self.logarithmic, values, 1.0)
+        for k, warp in self._warps.items():
+            xi = warp.inverse((values[..., k] - self.centre[k]) / self.scale[k])
+            stretch[..., k] *= (warp(xi + _DIFFERENCE) - warp(xi - _DIFFERENCE)) / (2 * _DIFFERENCE)
+        return stretch
+
+    def in_standard(self, slopes: Array, values: Array) -> Array:
+        """Slopes in ξ from slopes (..., coordinates) in θ, at θ."""
+        slopes = slopes * self.stretch(values)
+        return slopes if self._mixing is None else slopes @ self._mixing
+
+    def in_values(self, slopes: Array, values: Array) -> Array:
+        """The inverse of `in_standard`."""
+        slopes = slopes if self._mixing is None else slopes @ np.linalg.inv(self._mixing)
+        return slopes / self.stretch(values)
 
     def standard_slopes(self, values: Array) -> Array:
         """∂ξ_i/∂θ_j, as (rows, i, j)."""
-        stretch = self.scale * np.where(self.logarithmic, values, 1.0)
-        return np.linalg.inv(self.mixing) / stretch[..., None, :]
+        return np.linalg.inv(self.mixing) / self.stretch(values)[..., None, :]
 
     def with_box(self, low: Array, high: Array) -> "Coordinates":
         """These coordinates, then uniform ones over a box."""
-        count, size = len(low), self.space.size
-        mixing = np.eye(size + count)
-        mixing[:size, :size] = self.mixing
+        from scipy.linalg import block_diag
+
+        count = len(low)
         return Coordinates(
             self.space.extended(count).axes,
             [*self.centre, *(low + high) / 2],
             [*self.scale, *(high - low) / 2],
             [*self.logarithmic, *[False] * count],
-            mixing,
+            None if self._mixing is None else block_diag(self._mixing, np.eye(count)),
+            self._warps,
         )
 
 

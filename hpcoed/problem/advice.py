@@ -1,5 +1,7 @@
 """What a recommended design means, and whether the surrogate can be trusted there."""
 
+import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,9 +10,15 @@ import numpy as np
 from hpcoed.models.answers import PointFailed
 from hpcoed.numerics import Array
 from hpcoed.numerics.gain.prior_bounds import draw_sets
-from hpcoed.numerics.gain.shrinkage import linearised_sd_ratios, weighted_sd_ratios
+from hpcoed.numerics.gain.shrinkage import (
+    linearised_sd_ratios,
+    regressed_sd_ratios,
+    weighted_sd_ratios,
+)
 from hpcoed.problem.context import Context
+from hpcoed.problem.goal import Goal
 from hpcoed.problem.plan import Plan
+from hpcoed.problem.rivalry import bands
 from hpcoed.problem.scoring import Design, Scorer
 from hpcoed.problem.solves import Solver
 from hpcoed.problem.sources import Polynomial, response
@@ -29,6 +37,8 @@ _MOST_COLUMNS = 1024  # for which those fit in memory
 _CHECKED, _CHECKED_IF_SLOW, _FEWEST_CHECKED = 64, 16, 2  # samples
 _MOST_CHECKS, _KEPT_CHECKS = 2**21, 2**16  # solves
 _MOST_HISTORIES = 4
+_REGRESSED, _BAND = 1024, 48  # samples
+_ALONG = 25  # experiments in a band
 
 
 class Advice(NamedTuple):
@@ -61,10 +71,27 @@ def _linearised_at(study: StudyFile, step: Step, experiments: int, coordinates: 
     return max(checked_points(study, step, experiments), least)
 
 
+def _regressed_on(step: Step) -> int:
+    return max(int(_REGRESSED * step.thrift), 16)
+
+
+def _band_samples(study: StudyFile, step: Step) -> int:
+    return (
+        0 if study.pace() == "slow" and step.using == "model" else max(int(_BAND * step.thrift), 2)
+    )
+
+
 def solves_to_advise(plan: Plan, step: GainStep, using: str, count: int) -> int:
     """Of the full model, for a design of `count` experiments."""
     study, size = plan.study, len(plan.variables.parameters)
     checks = count * checked_points(study, step, count) if using != "model" else 0
+    checks += (
+        _ALONG
+        * _band_samples(study, step)
+        * (using == "model" and bool(plan.variables.times or plan.rivals))
+    )
+    if plan.whole_mechanism and using == "model":
+        return checks + count * _regressed_on(step)
     if not step.solves_to_score(using):
         return checks
     each = count if using == "model" else 0
@@ -77,6 +104,8 @@ def solves_to_advise(plan: Plan, step: GainStep, using: str, count: int) -> int:
 def how_to_improve(context: Context, surrogate: Polynomial) -> str:
     step = context.study.step(surrogate.name)
     converged = max(surrogate.summary.error.values()) <= step.tolerance
+    if step.simulations:
+        return "Add simulations to its table."
     fix = f"Lower {step.key}.tolerance" if converged else f"Raise {step.key}.max_evaluations"
     if surrogate.fixed is None:
         fix += ", build a surrogate with `at`,"
@@ -87,7 +116,7 @@ def surrogate_error(
     context: Context, using: str, experiments: Experiments, names: Sequence[str], xi: Array
 ) -> tuple[SurrogateError | None, Remarks]:
     """The surrogate against the full model at samples `xi`, in units of the noise."""
-    if using == "model":
+    if using == "model" or context.study.model.kind == "none":
         return None, Remarks()
     variables, solver = context.variables, checking_solver(context, experiments)
     noise, shape = variables.noise(names), (len(xi), len(experiments), len(names))
@@ -132,26 +161,77 @@ def _histories(context: Context, experiments: Experiments, xi: Array) -> dict[st
     return tables
 
 
+def _band_table(scorer: Scorer, goal: Goal, best: Experiments) -> dict[str, Table]:
+    """Predictions about the best design: through a run's time, or along each design variable."""
+    context, variables = scorer.context, scorer.context.variables
+    samples, start = _band_samples(context.study, scorer.step), variables.in_unit_box(best)[0]
+    local = scorer.using != "model" and context.polynomial(scorer.using).fixed is not None
+    if not (samples and (variables.times or context.rivals)) or local:
+        return {}
+    if times := variables.times:
+        settings = best.settings[:1].repeat(
+            1 if variables.levels[times[0]] is not None else math.ceil(4 * _ALONG / len(times)), 0
+        )[:_ALONG]
+        if len(settings) > 1 or variables.levels[times[0]] is None:
+            even = np.linspace(0, 1, settings[:, times].size).reshape(len(times), -1).T
+            settings[:, times] = (
+                variables.low[times] + even * (variables.high - variables.low)[times]
+            )
+        lines = [(times[0], Experiments.designed(settings))]
+    else:
+        steps = np.linspace(0, 1, max(_ALONG // len(start), 7))[:, None]
+        lines = [
+            (k, variables.experiments_at(np.where(np.arange(len(start)) == k, steps, start)))
+            for k in range(min(len(start), 4))
+        ]
+    rows = []
+    for (m, each), (k, line) in itertools.product(enumerate(getattr(goal, "goals", [goal])), lines):
+        found = bands(each, line, samples)
+        for n, name in enumerate(context.observables):
+            time = context.study.time_of(name)
+            if time or not times:
+                x = line.settings[:, variables.design.index(time) if time else k]
+                written = list(context.study.written.observables).index(
+                    context.study.written_name(name)
+                )
+                rows += [[m, k, written, *row] for row in zip(x, *found[:, :, n], strict=True)]
+    columns = ["rival", "variable", "observable", "setting", "q05", "q50", "q95"]
+    words = {
+        "rival": list(context.rivals) or [""],
+        "variable": list(map(context.study.written_name, variables.design)),
+        "observable": list(context.study.written.observables),
+    }
+    return {"bands": Table(np.array(sorted(rows)), columns, words=words)} if rows else {}
+
+
 def advise(scorer: Scorer, design: Design, eig: float) -> Advice:
     context, variables = scorer.context, scorer.context.variables
-    goal = scorer.goal(scorer.using == "model" and bool(context.study.model.keep_solves))
+    goal = scorer.goal(
+        scorer.sampled or (scorer.using == "model" and bool(context.study.model.keep_solves))
+    )
     problem, size = goal.problem(*design), len(variables.parameters)
     study, step, count = context.study, scorer.step, len(design.experiments)
-    sets = draw_sets(problem, (*context.key, "advice"), _DATA_SETS, _PRIOR_SAMPLES, 1)
-    xi, normals = sets[0][0], sets[1][0]
-    mixing = np.pad(variables.coordinates.mixing, ((0, 0), (0, problem.space.size - size)))
-    weighable = eig < _RESOLVED and len(problem.terms) == 1
-    if weighable and _may_weigh(study, step, scorer.using, problem.columns):
-        ratios = weighted_sd_ratios(problem, xi, normals, mixing)
+    tables = _band_table(scorer, goal, design.experiments)
+    if context.rivals:
+        return Advice({}, None, tables, Remarks(lost=goal.solver.take_lost()))
+    sizes = [_regressed_on(step)] * 2 if scorer.sampled else [_DATA_SETS, _PRIOR_SAMPLES]
+    (xi,), (normals,) = draw_sets(problem, (*context.key, "advice"), sizes[0], sizes[1], 1)
+    if scorer.sampled:
+        ratios = regressed_sd_ratios(problem, xi, normals, variables.coordinates.mixed(xi))
     else:
-        xi = xi[: _linearised_at(study, step, count, problem.space.size)]
-        ratios = linearised_sd_ratios(problem, xi, mixing)
+        mixing = np.pad(variables.coordinates.mixing, ((0, 0), (0, problem.space.size - size)))
+        weighable = eig < _RESOLVED and len(problem.terms) == 1
+        if weighable and _may_weigh(study, step, scorer.using, problem.columns):
+            ratios = weighted_sd_ratios(problem, xi, normals, mixing)
+        else:
+            xi = xi[: _linearised_at(study, step, count, problem.space.size)]
+            ratios = linearised_sd_ratios(problem, xi, mixing)
     cut = cut_from(problem.centres(xi)) if context.plan.model.skip else Remarks()
     names, few = goal.measured_names(design.measured), xi[: checked_points(study, step, count)]
     error, remarks = surrogate_error(context, scorer.using, design.experiments, names, few)
     return Advice(
         dict(zip(variables.parameters, ratios.tolist(), strict=True)),
         error,
-        _histories(context, design.experiments, xi[:, :size]),
+        tables | _histories(context, design.experiments, xi[:, :size]),
         remarks + cut + Remarks(lost=goal.solver.take_lost()),
     )

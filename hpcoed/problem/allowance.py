@@ -35,6 +35,7 @@ def if_cheap(study: StudyFile, seconds: float) -> int:
 
 def allowed(context: Context, using: str, least: int) -> int:
     """As many as the surrogate did take, or more if the model has proved cheap."""
+    context = context.lead
     study, tally = context.study, context.solves.tally
     tables = context.results[_built_on_a_model(study, using).name].tables
     points, each, _ = tables.get("found", tables["solves"]).values.shape

@@ -1,5 +1,6 @@
 """What a step is given to work with."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +11,8 @@ from hpcoed.parallel.tasks import Task
 from hpcoed.problem.plan import Plan
 from hpcoed.problem.solves import Solver, Solves
 from hpcoed.problem.sources import Polynomial, Source
-from hpcoed.problem.summaries import DesignSummary
+from hpcoed.problem.summaries import DesignSummary, part_of
+from hpcoed.problem.sweeps import Sweeper
 from hpcoed.problem.variables import Variables
 from hpcoed.storage.outputs import StepResult, Table
 from hpcoed.storage.records import Record
@@ -44,6 +46,22 @@ class Context:
         """With another of the study's models."""
         return replace(self, plan=self.plan.variants[role], prefix=f"{self.prefix}{role}/")
 
+    @functools.cached_property
+    def rivals(self) -> dict[str, "Context"]:
+        """Each with its own model and its own part of every result."""
+        return {
+            name: replace(
+                self.variant(plan.study.role),
+                results={s: part_of(r, name) for s, r in self.results.items()},
+            )
+            for name, plan in self.plan.rivals.items()
+        }
+
+    @property
+    def lead(self) -> "Context":
+        """The first rival's, if there are any."""
+        return next(iter(self.rivals.values()), self)
+
     def again(self, name: str, mended: Mapping[str, StepResult] | None = None) -> "Context":
         """For another round of the same tasks, perhaps on mended surrogates."""
         return replace(
@@ -74,11 +92,10 @@ class Context:
         function: Callable[..., Record],
         shared: Any,
         *args: Any,
-        solver: Solver | None = None,
+        solver: Any = None,
     ) -> Task:
         """One that calls a dear model through `solver` is hosted, so that every solve is kept."""
-        hosted = bool(solver and solver.needed and self.solves.dear)
-        return Task(self.prefix + name, function, shared, args, hosted)
+        return Task(self.prefix + name, function, shared, args, bool(solver and solver.hosted))
 
     def run_tasks(self, what: str, tasks: Sequence[Task]) -> list[Record]:
         """On the pool, with their progress shown as so many `what`."""
@@ -94,10 +111,17 @@ class Context:
         return self.pool.drive([counted(task) for task in tasks])
 
     def solver(self, pooled: bool) -> Solver:
+        if pooled and self.study.whole_mechanism:
+            return self.sweeper()
         return Solver(self.plan.model, self.solves, pooled)
 
+    def sweeper(self, tolerant: bool = False) -> Sweeper:
+        sweeper = Sweeper(self.plan.model, self.solves, f"{self.prefix}sweep/")
+        sweeper.tolerant = tolerant
+        return sweeper
+
     def polynomial(self, name: str) -> Polynomial:
-        return Polynomial(name, self.variables, self.results[name])
+        return Polynomial(name, self.lead.variables, self.lead.results[name])
 
     def source(self, using: str, solver: Solver) -> Source:
         if using != "model":

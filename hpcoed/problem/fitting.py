@@ -9,15 +9,17 @@ import numpy as np
 from hpcoed.errors import InputError
 from hpcoed.numerics import Array
 from hpcoed.numerics.chaos.patch import Cut
-from hpcoed.numerics.chaos.refinement import Answer, Refined, Settings, l2_errors
+from hpcoed.numerics.chaos.refinement import Answer, Refined, Settings, Stage, l2_errors
 from hpcoed.numerics.chaos.regression import regress
-from hpcoed.numerics.chaos.yardstick import Yardstick
-from hpcoed.numerics.sampling import generator
+from hpcoed.numerics.chaos.yardstick import NothingSolved, Yardstick
+from hpcoed.numerics.sampling import generator, sobol
 from hpcoed.problem.context import Context
 from hpcoed.problem.plan import Plan
+from hpcoed.problem.scattered import fit_scattered
 from hpcoed.problem.summaries import Remarks, cut_from
 from hpcoed.storage.outputs import Table
 from hpcoed.study.experiments import Experiments, Points
+from hpcoed.study.readers.table import Data
 from hpcoed.study.steps.surrogate import Surrogate
 
 _FEWEST_POINTS = 3  # of the grid, under max_solves
@@ -60,7 +62,10 @@ class Fitted:
     def _points(self, xi: Array) -> Points:
         values, size = self.coordinates.values(xi), len(self.context.variables.parameters)
         if self.fixed is None:
-            return Points(values[:, :size], Experiments.designed(values[:, size:]))
+            return Points(
+                values[:, :size],
+                Experiments.designed(self.context.variables.listed(values[:, size:])),
+            )
         return Points(values.repeat(self.each, 0), self.fixed[np.tile(range(self.each), len(xi))])
 
     def _require_logarithms(self, points: Points, values: Array) -> None:
@@ -98,8 +103,47 @@ class Fitted:
         probes = self.random_points(_PROBES)
         return cut_from(Cut(xi, ~np.isnan(values.sum(1))).applied(probes, probes))
 
-    def around_failures(self, refined: Refined) -> Refined:
-        """A grid must fill in its failed points, so a regression on the others may be better."""
+    @property
+    def needs_scattering(self) -> bool:
+        variables = self.context.variables
+        return (
+            self.fixed is None
+            and not self.step.order
+            and bool(variables.times or any(v is not None for v in variables.levels))
+        )
+
+    def scattered(self, count: int) -> Refined:
+        """From solves at Sobol points."""
+        space = self.coordinates.space
+        xi = space.quantile(sobol((*self.context.key, "points"), count, space.size)[0])
+        xi = np.where(
+            self.context.variables.is_listed(space.size),
+            self.coordinates.standard(self._points(xi).inputs),
+            xi,
+        )
+        return self._regressed(xi, self.request(xi)())
+
+    def from_table(self, data: Data) -> Refined:
+        points, values = (
+            Points(data.parameters, data.experiments),
+            data.measured[:, self.context.variables.columns(self.names)],
+        )
+        self._require_logarithms(points, values)
+        return self._regressed(np.nan_to_num(self.coordinates.standard(points.inputs)), values)
+
+    def _regressed(self, xi: Array, values: Array) -> Refined:
+        if (~np.isnan(values)).sum(0).max() < _FEWEST_POINTS:
+            raise NothingSolved
+        fitted = self.yardstick.fitted(values)
+        expansion, predicted = fit_scattered(
+            self.context.study, self.names, self.coordinates.space.axes, xi, fitted
+        )
+        expansion = replace(expansion, logarithmic=self.yardstick.logarithmic)
+        return Refined(expansion, xi, values, [Stage(len(xi), predicted, None)], xi, values)
+
+    def or_regression(self, refined: Refined) -> Refined:
+        """Whichever is better. A grid must fill in its failed points, and is coarse if they are
+        few."""
         xi, values = self.solved()
         held_out = {row.tobytes() for row in refined.checked}
         usable = ~np.isnan(values.sum(1)) & [row.tobytes() not in held_out for row in xi]
@@ -142,6 +186,9 @@ class Fitted:
             "solves": variables.table(refined.values.reshape(by_experiment), names, csv=False),
             "sobol": Table(total, inputs, labels=names),
         }
+        if self.step.simulations:
+            errors = refined.history[-1].predicted - self.yardstick.fitted(refined.true)
+            tables["missed"] = Table(np.sqrt(np.nanmean(errors**2, axis=0))[None], names, csv=False)
         if self._answers:
             tried, found = self.solved()
             tables["tried"] = Table(tried, inputs, csv=False)
@@ -164,6 +211,8 @@ def settings_of(step: Surrogate, each: int) -> Settings:
 
 
 def most_solves(plan: Plan, step: Surrogate) -> int:
+    if step.simulations:
+        return len(plan.data[step.name].measured)
     fixed = plan.fixed_experiments(step)
     each = plan.experiment_count(step.at or [{}]) if fixed is None else len(fixed.distinct()[0])
     return each * settings_of(step, each).most_points

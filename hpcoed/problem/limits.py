@@ -24,12 +24,14 @@ _SPREAD, _FEWEST_SPREAD = 256, 32
 
 
 class Limits:
-    def __init__(self, study: StudyFile, variables: Variables, step: Scan | Optimize) -> None:
+    def __init__(self, study: StudyFile, variables: Variables, step: Any) -> None:
         self.variables, self.step, self.key = variables, step, step.key
-        self._constraints = [Constraint(text, study.design) for text in step.constraints]
-        self._cost = Formula(getattr(step, "cost", None) or 0, study.design)
+        self._constraints = [Constraint(text, variables.written) for text in step.constraints]
+        self._cost = Formula(getattr(step, "cost", None) or 0, variables.written)
         self._prices = np.array([study.observables[name].cost for name in step.observables or ()])
         self.priced = bool(getattr(step, "cost", None) or self._prices.any())
+        # The unit box keeps a run's times apart, unless they are listed.
+        self._apart = bool(variables.spacing) and variables.levels[variables.times[0]] is not None
         span = variables.high - variables.low
         levels = tuple(
             None if values is None else (values - variables.low[k]) / span[k]
@@ -47,13 +49,20 @@ class Limits:
             self.region = replace(self.region, thin=bool(thin), opposed=opposed)
 
     def _named(self, settings: Array) -> dict[str, Array]:
-        values = self.variables.experiments_at(settings).settings
-        return dict(zip(self.variables.design, values.T, strict=True))
+        return self._by_name(self.variables.experiments_at(settings).settings)
+
+    def _by_name(self, values: Array) -> dict[str, Array]:
+        """Each as (1, experiments), or with a row for each of a run's times."""
+        ends = np.cumsum([variable.samples or 1 for variable in self.variables.written.values()])
+        return dict(zip(self.variables.written, np.split(values.T, ends[:-1]), strict=True))
 
     def _raw_margins(self, settings: Array) -> Array:
-        named = self._named(settings)
-        margins = [m * np.ones(len(settings)) for c in self._constraints for m in c.margins(named)]
-        return np.reshape(margins, (len(margins), len(settings))).T
+        values = self.variables.experiments_at(settings).settings
+        named, ones = self._by_name(values), np.ones((1, len(settings)))
+        margins = [m * ones for c in self._constraints for m in c.margins(named)]
+        if self._apart:
+            margins.append(np.diff(values[:, self.variables.times]).T - self.variables.spacing)
+        return np.vstack(margins).T
 
     @functools.cached_property
     def _tried(self) -> Array:
@@ -67,17 +76,31 @@ class Limits:
         return np.where(margins.any(0), margins.mean(0), 1.0)
 
     def _margins(self, settings: Array) -> Array:
-        if not self._constraints:
+        if not (self._constraints or self._apart):
             return np.zeros((len(settings), 0))
         return np.nan_to_num(self._raw_margins(settings) / self._margin_sizes, nan=-1.0)
+
+    def _own_costs(self, settings: Array) -> Array:
+        """A run costs by its last time."""
+        each = (self._cost(self._named(settings)) * np.ones((1, len(settings))))[-1]
+        if not np.isfinite(each).all():
+            raise KeyProblem(f"{self.key}.cost", "it is not a number at every setting. Correct it.")
+        return each
+
+    def each_cost(self, settings: Array) -> Array:
+        """With every observable measured."""
+        return (
+            self._own_costs(settings) + self._prices.sum()
+            if self.priced
+            else np.zeros(len(settings))
+        )
 
     def cost(self, candidate: Candidate) -> float:
         if not self.priced:
             return 0.0
-        each = self._cost(self._named(candidate.settings)) * np.ones(len(candidate.settings))
-        if not np.isfinite(each).all():
-            raise KeyProblem(f"{self.key}.cost", "it is not a number at every setting. Correct it.")
-        return float(np.sum(each + self._prices[candidate.measured].sum()))
+        return float(
+            np.sum(self._own_costs(candidate.settings) + self._prices[candidate.measured].sum())
+        )
 
     def _none_allowed(self) -> KeyProblem:
         return KeyProblem(f"{self.key}.constraints", "no setting tried meets them all. Loosen one.")
@@ -121,14 +144,19 @@ class Limits:
         """A scan's designs. Experiments are interchangeable, so each set of them comes once."""
         assert isinstance(self.step, Scan) and self.step.grid
         variables, axes = self.variables, list[Any]()
-        for k, name in enumerate(variables.design):
-            low, high, count = variables.low[k], variables.high[k], self.step.grid[name]
+        for name, variable in variables.written.items():
+            (low, high), count = variable.range, self.step.grid[name]
             even = np.linspace(low, high, count) if count > 1 else [(low + high) / 2]
             # Rounded, so that a grid holds 0.6 where its user expects 0.6.
-            rounded = [float(f"{value:.14g}") for value in even]
-            axes.append(rounded if variables.levels[k] is None else variables.levels[k])
-        values = np.array(list(itertools.product(*axes)))
-        settings = (values - variables.low) / (variables.high - variables.low)
+            levels = sorted(set(variable.levels)) or [float(f"{value:.14g}") for value in even]
+            runs = itertools.combinations(levels, variable.samples or 1)
+            axes.append(
+                [run for run in runs if np.all(np.diff(run) >= variable.spacing * (1 - 1e-9))]
+            )
+        values = np.array([sum(parts, ()) for parts in itertools.product(*axes)], float).reshape(
+            -1, len(variables.design)
+        )
+        settings = variables.in_unit_box(Experiments.designed(values))
         values = values[np.all(self._margins(settings) >= -1e-9, axis=1)]
         if not len(values):
             raise self._none_allowed()

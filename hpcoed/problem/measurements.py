@@ -1,18 +1,24 @@
 """An infer step's data, read or drawn."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcoed.errors import RunError
+from hpcoed.errors import InputError, RunError
 from hpcoed.numerics import Array
 from hpcoed.numerics.sampling import generator
 from hpcoed.problem.context import Context
+from hpcoed.problem.noises import in_units
 from hpcoed.problem.plan import Plan
+from hpcoed.problem.scattered import cross_validated
+from hpcoed.problem.variables import Variables
 from hpcoed.storage.outputs import Table
 from hpcoed.study.experiments import Experiments, Points
+from hpcoed.study.readers.cases import VALUE
 from hpcoed.study.readers.table import Data
 from hpcoed.study.steps.infer import Infer, Synthetic
+from hpcoed.study.study_file import StudyFile
 
 _PASSED_ON = ("temperature", "pressure")  # conditions whose uncertainty reaches the delay
 
@@ -22,16 +28,35 @@ class Measurements:
     experiments: Experiments
     values: Array  # (experiments, the step's observables); NaN where not measured
     stated: Array  # the uncertainty that a file adds to each, on its noise's scale
-    labels: list[str]  # of the experiments
+    beyond: Array  # as in `Data`
+    file: Array  # of each, by number
+    label: Callable[[int, int], str]  # of a row and a column
+    rows: Array  # of the step's `Data`
 
     def tables(self, context: Context) -> dict[str, Table]:
         """They define the likelihood, for this step and for those that take it as their prior."""
         variables, names = context.variables, context.observables
+        more = {"beyond": self.beyond, "file": self.file}
         return {
             "experiments": variables.experiments_table(self.experiments),
             "measured": variables.table(self.values, names, csv=False),
             "stated": Table(self.stated, names, csv=False),
+            **{
+                name: Table(values, names, csv=False)
+                for name, values in more.items()
+                if values.any()
+            },
         }
+
+    @property
+    def cells(self) -> Array:
+        """The row and column of each measurement, in the likelihood's order."""
+        return np.argwhere(~np.isnan(self.values))
+
+    def without(self, measurements: Array) -> "Measurements":
+        values = self.values.copy()
+        values[tuple(self.cells[measurements].T)] = np.nan
+        return replace(self, values=values)
 
 
 def _draw(context: Context, synthetic: Synthetic) -> Measurements:
@@ -39,30 +64,37 @@ def _draw(context: Context, synthetic: Synthetic) -> Measurements:
     variables, planned = context.variables, context.experiments(synthetic.at)
     after = context.step.prior or ""
     rng = generator((context.study.seed, "synthetic", after, repr(planned.as_rows().tolist())))
-    noise = variables.noise(context.observables)
     actual = planned.settings + variables.tolerance * rng.uniform(-1, 1, planned.settings.shape)
     truth = np.array([[synthetic.truth[name] for name in variables.parameters]])
+    errors = variables.noises.of(context.observables, actual).sized(truth[0, variables.carriers])
     values = context.solver(pooled=True)(Points.crossed(truth, planned.with_settings(actual)))
-    centre = noise.centre(values[:, variables.columns(context.observables)])
+    values, noise = values[:, variables.columns(context.observables)], errors.noise()
+    centre = noise.centre(values.ravel())
     if not np.isfinite(centre).all():
         raise RunError(f"{context.label}.synthetic: the model gives no data at this truth.")
+    drawn, none = (
+        in_units(errors, noise.draw(centre, rng.standard_normal(noise.randomness))),
+        np.zeros(values.shape, int),
+    )
     return Measurements(
         planned.with_settings(np.where(variables.recorded, actual, planned.settings)),
-        noise.values(noise.draw(centre, np.asarray(rng.standard_normal(centre.shape)))),
-        np.zeros(centre.shape),
-        [f"experiment {n + 1}" for n in range(len(planned))],
+        drawn.reshape(values.shape),
+        np.zeros(values.shape),
+        none,
+        none,
+        lambda row, _: f"experiment {row + 1}",
+        np.arange(len(planned)),
     )
 
 
-def _stated_variances(context: Context, data: Data, column: int) -> Array:
-    """Of ln delay: the file's own, and what its temperature and pressure pass on.
+def _passed_on(context: Context, data: Data) -> Array:
+    """The variance of each ln prediction that its case's temperature and pressure cause.
 
-    The delay's sensitivity to each is the model's, at the priors' medians.
+    The sensitivity to each is the model's, at the priors' medians.
     """
-    model, variances = context.plan.model, np.zeros(len(data.experiments))
+    model, variances = context.plan.model, np.zeros(data.measured.shape)
     rows, tags = [], []
     for row, case in data.cases.items():
-        variances[row] = (case.uncertainties.get("ignition-delay", 0) / case.delay) ** 2
         for name in _PASSED_ON:
             if name not in case.uncertainties:
                 continue
@@ -76,8 +108,13 @@ def _stated_variances(context: Context, data: Data, column: int) -> Array:
     if rows:
         context.pool.end_step()  # ranks drop their copies of the model, which lack the new cases
         experiments = Experiments(data.experiments.settings[rows], np.array(tags))
-        points = Points.crossed(context.variables.typical, experiments)
-        logs = np.log(context.solver(pooled=True)(points)[:, column])
+        solver = (
+            context.sweeper(tolerant=True)
+            if context.plan.calibrates(context.step)
+            else context.solver(pooled=True)
+        )
+        with np.errstate(all="ignore"):
+            logs = np.log(solver(Points.crossed(context.variables.typical, experiments)))
         np.add.at(variances, rows[::2], np.nan_to_num((logs[1::2] - logs[::2]) / 2) ** 2)
     return variances
 
@@ -85,15 +122,61 @@ def _stated_variances(context: Context, data: Data, column: int) -> Array:
 def _read(context: Context, data: Data) -> Measurements:
     variables, names = context.variables, context.observables
     columns = variables.columns(names)
-    values = data.measured[:, columns]
-    stated = np.zeros(values.shape)
-    for k, name in enumerate(names):
-        if data.cases and context.study.observables[name].feature == "ignition_delay":
-            scale = 1.0 if variables.noise([name]).logarithmic[0] else values[:, k]
-            stated[:, k] = np.sqrt(_stated_variances(context, data, columns[k])) * scale
+    values, stated = data.measured[:, columns], data.errors[:, columns]
+    for row, case in data.cases.items():
+        in_studys_units = np.abs(values[row] / case.value) if case.value else 1.0
+        stated[row] = case.uncertainties.get(VALUE, 0) * in_studys_units
+    if data.cases:
+        stated = np.hypot(stated, np.sqrt(_passed_on(context, data)[:, columns]) * values)
+    logarithmic = variables.noises.of_one(names)["logarithmic"]
+    stated = np.nan_to_num(stated / np.where(logarithmic, values, 1.0))
+    if context.study.model.kind == "none":
+        stated = np.hypot(
+            stated,
+            cross_validated(
+                context.polynomial(context.step.using), names, logarithmic, np.nan_to_num(values)
+            ),
+        )
     rows = np.flatnonzero(~np.isnan(values).all(1))
-    labels = [data.where(row, short=True) for row in rows.tolist()]
-    return Measurements(data.experiments[rows], values[rows], stated[rows], labels)
+    return Measurements(
+        data.experiments[rows],
+        values[rows],
+        stated[rows],
+        data.beyond[rows][:, columns],
+        data.file[rows, None].repeat(len(names), 1),
+        lambda row, k: data.where(rows[row], True, columns[k]),
+        rows,
+    )
+
+
+def check_data(study: StudyFile, variables: Variables, names: list[str], data: Data) -> None:
+    """Refuse data that their noise could not have given."""
+    columns, errors = variables.columns(names), variables.noises.of_one(names)
+    measured, counted = data.measured[:, columns], errors["trials"] > 0
+    if np.isnan(measured).all():
+        raise InputError(f"{data.files[0][0]}: it measures none of {names[:20]}. Add some values.")
+    read = (data.beyond[:, columns] == 0) & ~np.isnan(measured)
+    for wrong, cause in (
+        (
+            (measured <= 0) & errors["logarithmic"] & ~(read & np.isfinite(errors["low"])),
+            "is not positive, and its noise is logarithmic",
+        ),
+        (
+            counted & ((measured < 0) | (read & (measured % 1 != 0))),
+            "is a count, but not a whole number from 0 up",
+        ),
+        (counted & (measured > errors["trials"]), "is more than its trials"),
+        (
+            (data.beyond[:, columns] != 0) & errors.has("discrepancy"),
+            "is only a bound, which a discrepancy cannot take",
+        ),
+    ):
+        for row, k in np.argwhere(wrong)[:1].tolist():
+            name = study.written_name(names[k])
+            raise InputError(
+                f"{data.where(row, column=columns[k])}: '{name}' {cause}. "
+                "Correct it, or change the noise."
+            )
 
 
 def measurements(context: Context, step: Infer) -> Measurements:

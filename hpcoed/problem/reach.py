@@ -15,6 +15,8 @@ def _check(plan: Plan, using: str, experiments: Experiments, where: Callable[[in
     if impossible.any():
         cause = "no gas has these conditions. Check values and units."
         raise InputError(f"{where(int(impossible.argmax()))}: {cause}")
+    for rival in plan.rivals.values():
+        rival.model.impossible(experiments)
     if using == "model":
         return
     source = plan.study.step(using)

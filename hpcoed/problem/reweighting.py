@@ -21,7 +21,7 @@ from hpcoed.problem.summaries import Remarks, warned
 from hpcoed.storage.outputs import Table
 from hpcoed.study.steps.infer import Infer
 
-_CLOSE = 0.1  # posterior standard deviations
+CLOSE = 0.1  # posterior standard deviations
 _FEWEST, _FIRST, _MOST_ROUNDS = 6, 48, 6  # samples; rounds
 _WIDER = 2.0  # times the posterior's spread, for the samples that stretch a patch
 _ENOUGH_OVERLAP = 0.25  # the effective share of chains that are worth resampling
@@ -94,7 +94,7 @@ def verified(
         # Chains never enter where a surrogate wrongly takes the model to fail.
         doubtful = not attempt and context.polynomial(using).cut is not None
         if (
-            (off_by <= _CLOSE and not doubtful)
+            (off_by <= CLOSE and not doubtful)
             or left() < 2 * _FEWEST
             or attempt == _MOST_ROUNDS - 1
         ):
@@ -116,7 +116,7 @@ def verified(
                 now,
             )
             drawn = chains.xi
-    if off_by > _CLOSE and min(left(), _MOST_REWEIGHTED) >= _FEWEST_REWEIGHTED:
+    if off_by > CLOSE and min(left(), _MOST_REWEIGHTED) >= _FEWEST_REWEIGHTED:
         each = min(min(left(), _MOST_REWEIGHTED) // len(drawn), drawn.shape[1])
         thinned = drawn[:, np.linspace(0, drawn.shape[1] - 1, each).astype(int)]
         weights = _log_likelihoods(full, thinned) - _log_likelihoods(now, thinned)
@@ -124,7 +124,7 @@ def verified(
             drawn, off_by = resampled(thinned, weights), (share * weights.size) ** -0.5
     remarks = chains.remarks + Remarks(lost=solver.take_lost())
     off_by = min(off_by, 1e6)
-    if off_by > _CLOSE:
+    if off_by > CLOSE:
         remarks += warned(
             f"The posterior may be off from the full model's by up to {off_by:.2g} of its standard "
             f"deviations. {how_to_improve(context, context.polynomial(using))}"

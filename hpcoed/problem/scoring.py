@@ -11,11 +11,15 @@ from hpcoed.numerics import Array
 from hpcoed.numerics.gain.auto import auto_gain, least_predictions
 from hpcoed.numerics.gain.nested import Nested, from_moments
 from hpcoed.numerics.gain.problem import Estimate, allowing_for_chains
-from hpcoed.numerics.sampling import Key
+from hpcoed.numerics.gain.sampled import sampled_gain
+from hpcoed.numerics.sampling import Key, sobol
 from hpcoed.parallel.tasks import Task
 from hpcoed.problem.context import Context
 from hpcoed.problem.goal import Goal
 from hpcoed.problem.plan import Plan
+from hpcoed.problem.rivalry import goal_of
+from hpcoed.problem.scattered import cross_validated
+from hpcoed.problem.sources import Polynomial
 from hpcoed.problem.summaries import Gain, Remarks, ScoredDesign, warned
 from hpcoed.problem.variables import Variables
 from hpcoed.storage.outputs import Table
@@ -27,6 +31,8 @@ _MOST_KEPT = 2_000_000  # solves that one step may add to the checkpoint
 _PREDICTIONS_IN_TASK = {"surrogate": 2**24, "quick": 2**20, "solver": 2**14, "slow": 1}
 _TYPICAL_AUTO = 15_000  # predictions
 _TYPICAL_CONDITIONAL = 400_000  # the same, with a nuisance
+_TYPICAL_SAMPLED = 8192
+_ROUGHER = 4
 _OVERRUN = 1.25
 _WIDENED = 2.5  # tolerances, from which a prior's chains earn a warning
 _OPEN_BIAS = 0.05  # nats between nested's bounds that earn a warning
@@ -54,6 +60,8 @@ def solves_to_score(
     if isinstance(estimator, NestedEstimator):
         return each * nested_of(estimator).predictions(bool(conditional))
     most = (estimator.max_evaluations or 0) if each else 0
+    if plan.whole_mechanism and using == "model":
+        return most if plan.study.model.max_solves else min(each * _TYPICAL_SAMPLED, most)
     if plan.study.model.max_solves is None:
         return min(each * (_TYPICAL_CONDITIONAL if conditional else _TYPICAL_AUTO), most)
     # It budgets by the usual length of a climb, and has a least that it spends.
@@ -68,13 +76,17 @@ def _predictions(estimator: Estimator) -> int:
     return nested_of(estimator).predictions(conditional=False)
 
 
-def _score(goal: Goal, design: Design, estimator: Estimator, key: Key, part: range) -> Record:
+def _score(
+    goal: Goal, design: Design, estimator: Estimator, key: Key, part: range, sampled: bool
+) -> Record:
     """`auto`'s whole estimate, or the moments of a part of `nested`'s outer samples."""
     problem = goal.problem(*design)
     try:
         with np.errstate(all="ignore"):
             if isinstance(estimator, AutoEstimator):
-                found = auto_gain(problem, key, estimator.tolerance, estimator.max_evaluations or 0)
+                found = (sampled_gain if sampled else auto_gain)(
+                    problem, key, estimator.tolerance, estimator.max_evaluations or 0
+                )
                 numbers = np.array(found, float)
             else:
                 numbers = nested_of(estimator).moments(problem, key, part)
@@ -83,6 +95,28 @@ def _score(goal: Goal, design: Design, estimator: Estimator, key: Key, part: ran
     if not np.isfinite(numbers).all():
         raise RunError(NO_NOISE)
     return {"numbers": numbers, "lost": goal.solver.take_lost()}
+
+
+def allowing_for_fit(
+    found: Estimate, goal: Goal, experiments: Experiments, measured: Array | None
+) -> Estimate:
+    """With no model to ask, the gain may be off as if each prediction's spread were by a few
+    cross-validated errors. An error varies more quickly than the prediction does."""
+    assert isinstance(goal.source, Polynomial)
+    problem, names = (
+        goal.problem(experiments, measured),
+        goal.measured_names(measured) * len(experiments),
+    )
+    centre = problem.centres(problem.draw(sobol(("spread",), 256, problem.space.size))[0])
+    own, logarithmic = centre[:, : len(names)], problem.noise.logarithmic[: len(names)]
+    error = _ROUGHER * cross_validated(
+        goal.source, names, logarithmic, problem.noise.values(centre)[:, : len(names)]
+    ).mean(0)
+    spread, variance = own.std(0), (problem.noise.sd(centre)[:, : len(names)] ** 2).mean(0)
+    doubt = float(
+        np.linalg.norm(0.5 * np.log((variance + (spread + error) ** 2) / (variance + spread**2)))
+    )
+    return found._replace(lower=max(found.lower - doubt, 0.0), upper=found.upper + doubt)
 
 
 def nested_of(estimator: NestedEstimator) -> Nested:
@@ -98,7 +132,8 @@ class Scorer:
         self.context, self.step, self.using = context, step, using
         self.estimator, self.field = estimator, field
         self.pace = context.study.pace(using)
-        self.goal = functools.cache(lambda pooled: Goal(context, step, using, pooled))
+        self.goal = functools.cache(lambda pooled: goal_of(context, step, using, pooled))
+        self.sampled = context.plan.whole_mechanism and using == "model"
         self._estimates: list[Estimate] = []
         self._lost = 0
 
@@ -119,7 +154,7 @@ class Scorer:
         records.extend(map(self.context.pool.run_here, tasks))
         return records
 
-    def _estimate(self, goal: Goal, records: list[Record]) -> Estimate:
+    def _estimate(self, goal: Goal, design: Design, records: list[Record]) -> Estimate:
         numbers = np.sum([record["numbers"] for record in records], axis=0)
         if isinstance(self.estimator, AutoEstimator):
             found = Estimate(*numbers)
@@ -127,7 +162,10 @@ class Scorer:
             found = from_moments(numbers)
         else:
             raise RunError(NO_NOISE)
-        return allowing_for_chains(found, goal.past) if goal.past else found
+        if self.context.study.model.kind == "none":
+            found = allowing_for_fit(found, goal, *design)
+        columns = len(design.experiments) * len(goal.observables)
+        return allowing_for_chains(found, goal.past, columns) if goal.past else found
 
     def __call__(
         self, name: str, designs: Sequence[Design], stream: str = "scores"
@@ -139,7 +177,7 @@ class Scorer:
         count = sum(len(design.experiments) for design in designs)
         solves = count * _predictions(self.estimator)
         keep = self.using == "model" and context.study.model.keep_solves
-        pooled = bool(keep and solves <= _MOST_KEPT)
+        pooled = bool(keep and solves <= _MOST_KEPT) or self.sampled
         goal, key = self.goal(pooled), (*context.key, stream)
         parts = self._parts(goal, max(designs, key=lambda design: len(design.experiments)), pooled)
         tasks = [
@@ -151,6 +189,7 @@ class Scorer:
                 self.estimator,
                 key,
                 part,
+                self.sampled,
                 solver=goal.solver,
             )
             for n, design in enumerate(designs)
@@ -158,13 +197,22 @@ class Scorer:
         ]
         records, each = self._run(tasks, len(parts), pooled), len(parts)
         self._lost += sum(record["lost"] for record in records)
-        found = [self._estimate(goal, records[n : n + each]) for n in range(0, len(records), each)]
+        found = [
+            self._estimate(goal, d, records[n * each : (n + 1) * each])
+            for n, d in enumerate(designs)
+        ]
         self._estimates += found
         return found
 
     def remarks(self) -> Remarks:
         """On every estimate so far."""
-        return warned(*filter(None, [self._warning()])) + Remarks(lost=self._lost)
+        flames = self.sampled and self.context.plan.model.dear(self.context.variables.middle).any()
+        straight = (
+            "A flame's speed is taken as log-linear in the rates, which the interval leaves out."
+        )
+        return warned(*filter(None, [self._warning(), straight if flames else None])) + Remarks(
+            lost=self._lost
+        )
 
     def _warning(self) -> str | None:
         estimator, estimates = self.estimator, self._estimates
@@ -184,7 +232,12 @@ class Scorer:
                 f"intervals reach ±{width:.2g} nats, not ±{estimator.tolerance:g}. Raise "
                 f"{self.field}.max_evaluations or {self.field}.tolerance."
             )
-        if width > _WIDENED * estimator.tolerance:
+        if width > 4 * _WIDENED * estimator.tolerance and self.context.study.model.kind == "none":
+            return (
+                f"The simulations of '{self.using}' limit the intervals to ±{width:.2g} nats. "
+                "Run more of them."
+            )
+        if width > _WIDENED * estimator.tolerance and self.step.prior:
             return (
                 f"The chains of '{self.step.prior}' limit the intervals to ±{width:.2g} nats. "
                 f"Raise steps.{self.step.prior}.samples."
@@ -209,10 +262,16 @@ def design_table(variables: Variables, designs: Sequence[ScoredDesign]) -> Table
     keys = [*Gain.model_fields, *extras]
     rows, labels = [], []
     for number, entry in enumerate(designs, 1):
-        for n, experiment in enumerate(entry.design, 1):
-            rows.append([number, n, *experiment.values(), *(getattr(entry, key) for key in keys)])
+        for n, settings in enumerate(variables.experiments(entry.design).settings, 1):
+            rows.append([number, n, *settings, *(getattr(entry, key) for key in keys)])
             labels.append(entry.label or " ".join(entry.observables or ()))
     columns = [*variables.own("design", "experiment"), *variables.design, *variables.own(*keys)]
     gains = ["nats"] * len(Gain.model_fields)
     units = ["", "", *variables.units(variables.design), *gains, *[""] * len(extras)]
-    return Table(np.array(rows, float), columns, units, labels if any(labels) else [])
+    return Table(
+        np.array(rows, float),
+        columns,
+        units,
+        labels if any(labels) else [],
+        words=variables.categories,
+    )

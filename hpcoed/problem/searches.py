@@ -9,8 +9,10 @@ import numpy as np
 
 from hpcoed.numerics import Array
 from hpcoed.numerics.chaos.expansion import Expansion
+from hpcoed.numerics.gain.auto import Effort
 from hpcoed.numerics.gain.problem import Estimate, Problem
 from hpcoed.numerics.sampling import Key
+from hpcoed.numerics.search import pool
 from hpcoed.numerics.search.ensemble import Ensemble, Found, search_designs
 from hpcoed.numerics.search.members import MemberState, segment
 from hpcoed.numerics.search.noisy import Walk
@@ -21,6 +23,7 @@ from hpcoed.problem.context import Context
 from hpcoed.problem.goal import Goal
 from hpcoed.problem.limits import Limits
 from hpcoed.problem.plan import Plan
+from hpcoed.problem.rivalry import goal_of
 from hpcoed.problem.scoring import Design, Scorer, nested_of, scored
 from hpcoed.problem.sources import Polynomial
 from hpcoed.problem.summaries import Remarks, ScoredDesign
@@ -40,6 +43,15 @@ def member_solves(study: StudyFile, step: Optimize) -> int | None:
     if study.model.max_solves is None or step.using != "model":
         return None
     return max(step.counts) * max(int(_AMPLE * math.sqrt(step.thrift)), _LEAST)
+
+
+def on_a_pool(plan: Plan, step: Optimize) -> bool:
+    return (
+        plan.whole_mechanism
+        and step.using == "model"
+        and step.method == "gradient"
+        and not step.estimator
+    )
 
 
 def solves_to_search(plan: Plan, step: Optimize, count: int) -> int:
@@ -78,7 +90,9 @@ class _Landscape:
         self, candidate: Candidate, xi: Array, centre: Array, variable: int
     ) -> Array | None:
         source, variables, problem = self.goal.source, self.goal.variables, self.problem(candidate)
-        if not (isinstance(source, Polynomial) and isinstance(problem.predict, Expansion)):
+        if variables.times or not (
+            isinstance(source, Polynomial) and isinstance(problem.predict, Expansion)
+        ):
             return None
         names = self.goal.measured_names(candidate.measured)
         slopes = source.at(variables.experiments_at(candidate.settings), names, variable)(xi)
@@ -120,7 +134,7 @@ class Searcher:
         self.context, self.step, self.variables = context, step, context.variables
         self.limits = Limits(context.study, context.variables, step)
         self.scorer = Scorer(context, step, step.scored_using, step.rescore, "rescore")
-        self._goal = goal = Goal(context, step, step.using, pooled=False)
+        self._goal = goal = goal_of(context, step, step.using, pooled=on_a_pool(context.plan, step))
         # A noisy objective cannot feel such terms. The members' designs are scored with them all.
         if step.method != "gradient" and isinstance(goal.source, Polynomial) and not step.prior:
             goal.source = goal.source.thinned(context.observables)
@@ -201,3 +215,54 @@ class Searcher:
         names = [f"{name}_{n + 1}" for n in range(count) for name in variables.design]
         units = ["", "", "nats", "nats", *variables.units(variables.design) * count]
         return Table(np.array(rows), ["member", "samples", "estimate", "eig", *names], units)
+
+
+class PoolSearcher(Searcher):
+    """For a whole mechanism. Its members share one set of solves, on which they are ranked too."""
+
+    def __init__(self, context: Context, step: Optimize) -> None:
+        super().__init__(context, step)
+        self._goal.rough = True
+        self._solved = pool.SolvedSettings(
+            _Landscape(self._goal, self.limits, step.penalty), context.key, step.thrift
+        )
+
+    def search(self, experiments: int) -> Ensemble:
+        starts = self.limits.starts(self.context.key, self.step.members, experiments)
+        search = Search(
+            self._solved.landscape, "pool", Effort(1, self._solved.more), None, 0, 0, None
+        )
+        return Ensemble(self, search, starts, str(experiments))
+
+    def run(self, name: str, search: Search, starts: Sequence[Candidate]) -> list[MemberState]:
+        solved, books = (
+            self._solved,
+            [each.solves for each in self.context.rivals.values() or [self.context]],
+        )
+        self.context.expect(
+            "solves, at most",
+            pool.usual_solves(
+                len(starts[0].settings), len(self.variables.design), self.step.thrift
+            ),
+            lambda: sum(b.new for b in books),
+        )
+        with np.errstate(all="ignore"):
+            paths = pool.search(solved, starts, self.step.thrift)
+            rows = [
+                [
+                    [(n + 1) * solved.samples, solved.fine(c), *c.settings.ravel()]
+                    for n, c in enumerate(path)
+                ]
+                for path in paths
+            ]
+        self._lost += self._goal.solver.take_lost()
+        return [
+            MemberState(True, int(own[-1][0]), own, [path[-1]])
+            for own, path in zip(rows, paths, strict=True)
+        ]
+
+    def score(self, name: str, designs: Sequence[Candidate], stream: str) -> list[Estimate]:
+        if stream == "fresh":
+            return super().score(name, designs, stream)
+        with np.errstate(all="ignore"):
+            return list(map(self._solved.estimate, designs))

@@ -219,7 +219,7 @@ class Solver:
     dear. In a task that went to a rank, they are done on the spot.
     """
 
-    def __init__(self, model: Model, solves: Solves, pooled: bool) -> None:
+    def __init__(self, model: Model, solves: Solves | None, pooled: bool) -> None:
         self.model, self._pooled, self._lost = model, pooled, 0
         self._solves: Solves | None = solves
         self.needed = False  # does anything predict with it, and not with a surrogate?
@@ -239,6 +239,11 @@ class Solver:
             raise ModelFailed(len(failures), self.model.describe(points[[row]]), failures[row])
         self._lost += len(failures)
         return values
+
+    @property
+    def hosted(self) -> bool:
+        """Must a task that predicts with it run on the master, so that every solve is kept?"""
+        return self.needed and bool(self._solves and self._solves.dear)
 
     def take_lost(self) -> int:
         """How many points failed since this was last asked."""

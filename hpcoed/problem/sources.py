@@ -7,19 +7,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcoed.numerics import Array
+from hpcoed.numerics import Array, linear
 from hpcoed.numerics.chaos.expansion import Basis, Collapser, Expansion
 from hpcoed.numerics.chaos.patch import Cut
 from hpcoed.numerics.chaos.thinning import visible_terms
 from hpcoed.numerics.noise.base import Predict
+from hpcoed.numerics.priors import Space
 from hpcoed.numerics.sampling import generator
 from hpcoed.problem.solves import Solver
 from hpcoed.problem.summaries import SurrogateSummary
+from hpcoed.problem.sweeps import Sweeper
 from hpcoed.problem.variables import Variables, matching_rows
 from hpcoed.storage.outputs import StepResult
 from hpcoed.study.experiments import Experiments, Points
 
 _THINNING_POINTS = 2048
+_NUMBERS_AT_ONCE = 2**23
 
 
 class Polynomial:
@@ -41,6 +44,9 @@ class Polynomial:
             np.tile(logarithmic, coefficients.shape[1]),
         )
         self._collapsers: dict[tuple[str, ...], Collapser] = {}
+        self.missed = (
+            tables["missed"].values[0] if "missed" in tables else np.zeros(len(self.observables))
+        )
         self.cut: Cut | None = None
         if (
             "tried" in tables
@@ -114,6 +120,11 @@ class Response:
         if not len(xi):
             return np.zeros((0, len(self.experiments) * len(self.observables)))
         experiments, which = self._solved_at
+        if (
+            len(xi) > 1
+            and len(xi) * len(experiments) * len(self.variables.parameters) > _NUMBERS_AT_ONCE
+        ):
+            return np.vstack([self(half) for half in np.array_split(xi, 2)])
         parameters = self.variables.coordinates.values(xi[:, : len(self.variables.parameters)])
         points = Points.crossed(parameters, experiments)
         for n, k in enumerate(self.inexact):
@@ -121,6 +132,22 @@ class Response:
             points.experiments.settings[:, k] += self.variables.tolerance[k] * misses.T.ravel()
         values = self.source(points)[:, self._columns].reshape(len(experiments), len(xi), -1)
         return values[which].swapaxes(0, 1).reshape(len(xi), -1)
+
+    def with_slopes(self, xi: Array, space: Space) -> tuple[Array, Array]:
+        if not isinstance(self.source, Sweeper) or len(self.inexact):
+            return linear.by_differences(self, xi, space)
+        (experiments, which), coordinates = self._solved_at, self.variables.coordinates
+        parameters = coordinates.values(xi)
+        scale = coordinates.stretch(parameters[0])
+        found = self.source.with_slopes(
+            Points.crossed(parameters, experiments), self._columns, scale
+        )
+        values, slopes = (
+            part.reshape(len(experiments), len(xi), *part.shape[1:])[which].swapaxes(0, 1)
+            for part in found
+        )
+        slopes = slopes.reshape(len(xi), -1, space.size)
+        return values.reshape(len(xi), -1), coordinates.in_standard(slopes, parameters[:, None])
 
     @functools.cached_property
     def _columns(self) -> Array:
@@ -158,6 +185,27 @@ class _SideBySide:
 
     def __call__(self, xi: Array) -> Array:
         return np.hstack([part(xi) for part in self.parts])[:, self.columns]
+
+    def with_slopes(self, xi: Array, space: Space) -> tuple[Array, Array]:
+        values, slopes = zip(
+            *(linear.with_slopes(part, xi, space) for part in self.parts), strict=True
+        )
+        return np.hstack(values)[:, self.columns], np.hstack(slopes)[:, self.columns]
+
+
+@dataclass(frozen=True)
+class _Sizes:
+    variables: Variables
+
+    def __call__(self, xi: Array) -> Array:
+        return self.variables.coordinates.values(xi[:, : len(self.variables.parameters)])[
+            :, self.variables.carriers
+        ]
+
+
+def carrying_sizes(predict: Predict, variables: Variables) -> Predict:
+    """With the parameters that are sizes of the noise in its last columns."""
+    return side_by_side([predict, _Sizes(variables)]) if variables.carriers else predict
 
 
 def side_by_side(parts: Sequence[Predict], columns: Array | None = None) -> Predict:

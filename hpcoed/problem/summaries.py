@@ -9,6 +9,8 @@ from pydantic import BaseModel, ConfigDict
 from hpcoed.numerics import Array
 from hpcoed.storage.outputs import StepResult, Table
 
+Experiment = dict[str, float | list[float] | str]
+
 
 class Part(BaseModel):
     model_config = ConfigDict(frozen=True, defer_build=True)
@@ -35,7 +37,7 @@ class OnModel(Part):
 class ScoredDesign(Part):
     label: str | None = None
     experiments: int | None = None
-    design: list[dict[str, float]]
+    design: list[Experiment]
     eig: float
     se: float
     lower: float
@@ -93,9 +95,45 @@ class OptimizeSummary(DesignSummary):
     curve: list[ScoredDesign] | None = None
 
 
+class Worth(Part):
+    eig: float
+    lower: float
+    upper: float
+    design: list[Experiment] | None = None
+
+
+class PolicySummary(Worth):
+    first: Experiment
+    strategy: str
+    greedy: Worth
+    fixed: Worth
+    surrogate_error: SurrogateError | None = None
+
+
+class Share(Part):
+    parameter: str
+    share: float
+    meaning: str | None = None
+
+
+class SensitivitySummary(Part):
+    ranking: list[Share]
+
+
+class Outlier(Part):
+    label: str
+    observable: str
+    sd: float  # measured less predicted, in those of the noise
+    set_aside: bool
+
+
 class InferSummary(Part):
     posterior: dict[str, Marginal]
     acceptance: float
+    outliers: list[Outlier] = []
+    log_evidence: float | None = None  # with its standard error, for rivals
+    se: float | None = None
+    fits: bool | None = None
     off_by: float | None = None  # posterior sds, at most, from the full model's posterior
     surrogate_error: SurrogateError | None = None
 
@@ -127,7 +165,9 @@ def together(remarks: Iterable[Remarks]) -> Remarks:
     return sum(remarks, Remarks())
 
 
-def step_result(summary: Part, tables: dict[str, Table], remarks: Remarks) -> StepResult:
+def step_result(
+    summary: Part, tables: dict[str, Table], remarks: Remarks, files: dict[str, str] | None = None
+) -> StepResult:
     document = summary.model_dump(exclude_none=True)
     if remarks.lost or remarks.cut:
         failed = f"The model failed at {remarks.lost:,} points, which were left out. "
@@ -138,4 +178,40 @@ def step_result(summary: Part, tables: dict[str, Table], remarks: Remarks) -> St
     if remarks.cut:
         document["prior_cut"] = remarks.cut
     document |= {"failed": remarks.lost, "warnings": list(dict.fromkeys(remarks.warnings))}
-    return StepResult(document, tables)
+    return StepResult(document, tables, files or {})
+
+
+def of_rivals(parts: dict[str, StepResult], lead: str, *warnings: str) -> StepResult:
+    """One result from each rival's. Its summary is the lead's, with everyone's under `rivals`."""
+    said = [
+        f"Rival '{name}': {text}"
+        for name, part in parts.items()
+        for text in part.summary["warnings"]
+    ]
+    own = {
+        "failed": sum(part.summary["failed"] for part in parts.values()),
+        "warnings": [*warnings, *said],
+    }
+    return StepResult(
+        parts[lead].summary
+        | own
+        | {"rivals": {name: part.summary for name, part in parts.items()}},
+        {
+            f"{name}/{key}": table
+            for name, part in parts.items()
+            for key, table in part.tables.items()
+        },
+        {f"{name}/{key}": text for name, part in parts.items() for key, text in part.files.items()},
+    )
+
+
+def part_of(result: StepResult, rival: str) -> StepResult:
+    """The inverse of `of_rivals`. A result that is common to all is each one's."""
+    if "rivals" not in result.summary:
+        return result
+    own = {
+        key.partition("/")[2]: table
+        for key, table in result.tables.items()
+        if key.startswith(f"{rival}/")
+    }
+    return StepResult(result.summary["rivals"][rival], own)

@@ -20,6 +20,7 @@ from hpcoed.problem.advice import how_to_improve
 from hpcoed.problem.context import Context
 from hpcoed.problem.goal import Goal
 from hpcoed.problem.plan import Plan
+from hpcoed.problem.rivalry import goal_of
 from hpcoed.problem.scoring import Design
 from hpcoed.problem.summaries import OnModel, Remarks, warned
 from hpcoed.storage.outputs import StepResult
@@ -72,13 +73,13 @@ def on_model(
         return [None] * len(designs), Remarks()
     tolerance = estimator.tolerance if isinstance(estimator, AutoEstimator) else _TOLERANCE
     wanted = step.predict and step.predict.model_copy(update={"using": "model"})
-    full = Goal(
+    full = goal_of(
         context,
         step.model_copy(update={"predict": wanted}),
         "model",
         bool(context.study.model.keep_solves),
     )
-    stand_in = Goal(context, step, using, pooled=False)
+    stand_in = goal_of(context, step, using, pooled=False)
     extra = len(context.experiments(wanted.at)) if wanted else 0
     total = sum(len(design.experiments) + extra for design in designs)
 
@@ -91,7 +92,7 @@ def on_model(
         p = replace(p, experiments=p.experiments + extra)
         with np.errstate(all="ignore"):
             found, solves = corrected_gain(p, q, (*context.key, "on model"), tolerance, samples)
-        found = allowing_for_chains(found, p.past) if p.past else found
+        found = allowing_for_chains(found, p.past, p.columns) if p.past else found
         gain = {"eig": found.eig, "lower": found.lower, "upper": found.upper}
         return gain | {"solves": solves, "lost": full.solver.take_lost()}
 
@@ -246,7 +247,7 @@ def settle(
     `search` gives its outcome, and the leading designs with the best first.
     """
     outcome, leaders = search(context)
-    if not verifies(context, step, using):
+    if context.rivals or not verifies(context, step, using):
         return outcome, Settled(context, None, 0, Remarks())
     mender, least = _Mender(context, step, using, region), _least(len(leaders[0].settings))
     settled = False

@@ -2,41 +2,81 @@
 
 import numpy as np
 
-from hpcoed.report.canvas import COLOURS, Figures, heat_map, panels, plain
-from hpcoed.report.words import Document, experiment, unit_of
+from hpcoed.problem.sources import Polynomial
+from hpcoed.report.canvas import BLUE, COLOURS, Figures, heat_map, panels, plain
+from hpcoed.report.words import Document, experiment, recommendation
 from hpcoed.results import StoredRun
-from hpcoed.storage.outputs import StepResult
-from hpcoed.study import units
+from hpcoed.storage.outputs import StepResult, Table
 
 _MOST_LINES = 14
 _MOST_CELLS = 30
+_MOST_BARS, _MOST_CHARTS, _MOST_GROUPED = 20, 4, 4
 
 
-def delays(run: StoredRun, step: Document, result: StepResult) -> Figures:
-    table, observables = result.tables["values"], run.study["observables"]
-    temperature, _, measured = table.values[:, -3 - len(step["observables"]) :][:, :3].T
-    files = np.array([text.rpartition(",")[0] for text in table.labels])
-    for name in [n for n in step["observables"] if observables[n]["feature"] == "ignition_delay"][
-        :1
-    ]:
+def sensitivity(run: StoredRun, step: Document, result: StepResult) -> Figures:
+    table, ranking = result.tables["sensitivities"], result.summary["ranking"][:_MOST_BARS]
+    names, row_of = table.words[table.columns[0]], table.values[:, 0].astype(int)
+    written = np.array([run.checked.written_name(names[k]) for k in row_of])
+    for name in list(dict.fromkeys(written))[:_MOST_CHARTS]:
+        slopes = np.nan_to_num([table[entry["parameter"]][written == name] for entry in ranking])
         figure, (axes,) = panels()
-        simulated = units.convert(table[name], unit_of(run.study, name), "s")
-        for n, file in enumerate(dict.fromkeys(files)):
-            rows, colour = files == file, COLOURS[n % len(COLOURS)]
-            style = {
-                "color": colour,
-                "marker": "osD^"[n // len(COLOURS) % 4],
-                "ls": "none",
-                "ms": 4,
-            }
-            axes.semilogy(1000 / temperature[rows], measured[rows], label=plain(file), **style)
-            axes.semilogy(1000 / temperature[rows], simulated[rows], mfc="none", **style)
-        axes.set(xlabel="1000 / initial temperature (1/K)", ylabel="ignition delay (s)")
-        axes.legend()
-        yield "delays", "Measured (filled) and simulated (open) ignition delays.", figure
+        figure.set_figheight(1.2 + 0.26 * len(ranking))
+        if (count := slopes.shape[1]) <= _MOST_GROUPED:
+            rows = np.flatnonzero(written == name)
+            for n, row in enumerate(rows):
+                text = table.labels[row] + f", {names[row_of[row]]}" * (names[row_of[row]] != name)
+                axes.barh(
+                    np.arange(len(ranking)) + 0.8 * ((n + 0.5) / count - 0.5),
+                    slopes[:, n],
+                    0.8 / count,
+                    label=plain(text),
+                    color=COLOURS[n],
+                )
+            figure.legend(loc="outside upper right", ncols=2)
+            how = ""
+        else:
+            low, middle, high = np.quantile(slopes, [0, 0.5, 1], axis=1)
+            axes.barh(range(len(ranking)), high - low, 0.7, low, color=BLUE, alpha=0.3)
+            axes.barh(range(len(ranking)), middle, 0.35, color=BLUE)
+            how = f" Dark bars are medians of {count:,} experiments, and pale ones their range."
+        axes.axvline(0, color="black", lw=0.8)
+        axes.set_yticks(
+            range(len(ranking)),
+            [plain(entry.get("meaning", entry["parameter"]).split(";")[0]) for entry in ranking],
+            fontsize=8,
+        )
+        axes.invert_yaxis()
+        logarithm = "ln " * (run.study["observables"][name]["fit"] == "log")
+        axes.set_xlabel(f"∂ {logarithm}{plain(name)} / ∂ parameter")
+        number = list(run.study["observables"]).index(name) + 1
+        yield (
+            f"slopes-{number}",
+            f"The slopes of {name}, for the parameters that spread the predictions most.{how}",
+            figure,
+        )
+
+
+def _sobol(run: StoredRun, step: Document, result: StepResult) -> tuple[Table, bool]:
+    """Of the parameters alone, at the run's advice if it has any; and whether it has."""
+    advice = recommendation(run.study, {name: each.summary for name, each in run.results.items()})
+    polynomial = Polynomial(step["name"], run.variables, result)
+    if (
+        not advice
+        or polynomial.fixed is not None
+        or "best" not in run.results[advice["step"]].summary
+    ):
+        return result.tables["sobol"], False
+    best, names = (
+        run.variables.experiments(run.results[advice["step"]].summary["best"]["design"]),
+        polynomial.observables,
+    )
+    total = polynomial.at(best, names).sobol_indices()[1].reshape(len(best), len(names), -1).mean(0)
+    return Table(total, run.variables.parameters, labels=names), True
 
 
 def surrogate(run: StoredRun, step: Document, result: StepResult) -> Figures:
+    if "rivals" in result.summary:
+        return
     errors, table = result.summary["error"], result.tables["convergence"]
     names = sorted(errors, key=errors.get, reverse=True)[:_MOST_LINES]
     figure, (axes,) = panels()
@@ -50,12 +90,13 @@ def surrogate(run: StoredRun, step: Document, result: StepResult) -> Figures:
     figure.legend(loc="outside right upper")
     yield "error", "The surrogate's error at fresh points, as it was refined.", figure
 
-    table = result.tables["sobol"]
+    table, held = _sobol(run, step, result)
     inputs = np.sort(np.argsort(-table.values.max(0))[:_MOST_CELLS])
     figure, (axes,) = panels()
     columns, rows = [table.columns[k] for k in inputs], table.labels[:_MOST_CELLS]
     heat_map(axes, table.values[:_MOST_CELLS, inputs], columns, rows, "total Sobol index")
     caption = "The share of each observable's variance, as fitted, in which each input takes part."
+    caption += " The design is the recommended one." * held
     yield "sobol", caption, figure
 
     if "l2_error" in result.tables:
@@ -78,11 +119,10 @@ def surrogate(run: StoredRun, step: Document, result: StepResult) -> Figures:
 
 def histories(run: StoredRun, result: StepResult) -> Figures:
     """Of the recommended design's first two distinct experiments."""
-    best = np.unique([list(row.values()) for row in result.summary["best"]["design"]], axis=0)
-    places = [
-        experiment(run.study, dict(zip(run.study["design"], row, strict=True))) for row in best
-    ]
-    spans = np.array([v["high"] - v["low"] for v in run.study["design"].values()])
+    variables = run.variables
+    distinct = variables.experiments(result.summary["best"]["design"]).distinct()[0]
+    places = [experiment(run.study, row) for row in variables.as_design(distinct)]
+    best, spans = distinct.settings, variables.high - variables.low
     differing = np.flatnonzero((np.abs(best - best[0]) > 0.02 * spans).any(1))
     for n in (0, *differing[:1]):
         if table := result.tables.get(f"history_{n + 1}"):

@@ -1,6 +1,7 @@
 """`report.html`: one file that needs nothing else to open."""
 
 import base64
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from hpcoed.storage.records import Record
 Draw = Callable[[Callable[..., Record], StoredRun, list[int]], list[Record]]
 Grid = tuple[str, list[str], list[list[str]]]  # a caption, headings and rows
 
-_MOST_ROWS = 12
+_MOST_ROWS, _MOST_PARAMETERS = 12, 30
 
 
 def _draw_set(run: StoredRun, index: int) -> Record:
@@ -55,21 +56,61 @@ def _grids(study: Document, step: Document, result: Document) -> list[Grid]:
     if "error" in result:
         rows = [[name, f"{error:.2g}"] for name, error in result["error"].items()]
         grids.append(("Error at fresh points", ["observable", "RMS relative error"], rows))
-    if "posterior" in result:
+    if "ranking" in result:
         rows = [
-            [
-                name + (f" ({unit})" if (unit := words.unit_of(study, name)) else ""),
-                *(
-                    words.with_spread(m[key], m["sd"])
-                    for key in ("mean", "sd", "q05", "q50", "q95")
-                ),
-                f"{m['rhat']:.3f}",
-                f"{m['ess']:,.0f}",
-            ]
-            for name, m in result["posterior"].items()
+            [f"{e['parameter']} {e.get('meaning', '').partition(':')[2]}", f"{e['share']:.1%}"]
+            for e in result["ranking"][:_MOST_ROWS]
         ]
-        headings = ["parameter", "mean", "sd", "5%", "50%", "95%", "R-hat", "effective size"]
-        grids.append(("Posterior", headings, rows))
+        grids.append(("Share of the predictions' prior variance", ["parameter", "share"], rows))
+    if "probability" in result:
+        rows = [
+            [name, f"{own['probability']:.3g}", f"{own['log_evidence']:.2f} ± {own['se']:.2g}"]
+            for name, own in result["rivals"].items()
+        ]
+        grids.append(("Rivals", ["rival", "probability", "log evidence"], rows))
+    if "posterior" in result:
+        for name, own in result.get("rivals", {"": result}).items():
+            grids += _posterior(study, f"{name}: " * bool(name), own)
+    return grids
+
+
+def _narrowing(study: Document, name: str, marginal: Document) -> float:
+    return float(
+        marginal["sd"] / study["parameters"].get(name, {}).get("prior", {}).get("sd", math.inf)
+    )
+
+
+def _posterior(study: Document, whose: str, result: Document) -> list[Grid]:
+    marginals, which = list(result["posterior"].items()), ""
+    if len(marginals) > _MOST_PARAMETERS:
+        which = (
+            f" (the {_MOST_PARAMETERS} most narrowed of {len(marginals):,}; posterior.csv has all)"
+        )
+        marginals = sorted(marginals, key=lambda pair: _narrowing(study, *pair))[:_MOST_PARAMETERS]
+    rows = [
+        [
+            name + (f" ({unit})" if (unit := words.unit_of(study, name)) else ""),
+            *(words.with_spread(m[key], m["sd"]) for key in ("mean", "sd", "q05", "q50", "q95")),
+            f"{m['rhat']:.3f}",
+            f"{m['ess']:,.0f}",
+        ]
+        for name, m in marginals
+    ]
+    headings = ["parameter", "mean", "sd", "5%", "50%", "95%", "R-hat", "effective size"]
+    grids = [(f"{whose}Posterior{which}", headings, rows)] * bool(rows)
+    if outliers := result.get("outliers"):
+        rows = [
+            [o["label"], o["observable"], f"{o['sd']:+.1f}", "yes" if o["set_aside"] else "no"]
+            for o in outliers[:_MOST_ROWS]
+        ]
+        which = f" (the worst {_MOST_ROWS} of {len(outliers):,})" * (len(outliers) > _MOST_ROWS)
+        grids.append(
+            (
+                f"{whose}Outliers{which}",
+                ["measurement", "observable", "off by (sd)", "set aside"],
+                rows,
+            )
+        )
     return grids
 
 
@@ -97,7 +138,7 @@ def write_report(owned: Owned, draw: Draw | None, status: str | None = None) -> 
         n
         for n, step in enumerate(study["steps"])
         if step["name"] in steps
-        and (step["kind"] != "evaluate" or run.result(step["name"]).tables["values"].labels)
+        and (step["kind"] != "evaluate" or "comparison" in run.result(step["name"]).tables)
     ]
     if len(steps) > 1:
         wanted.append(-1)

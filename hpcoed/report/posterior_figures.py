@@ -8,7 +8,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from hpcoed.numerics.sampling import generator
-from hpcoed.report.canvas import BLUE, GREY, ORANGE, Figures, label, panels
+from hpcoed.problem.summaries import part_of
+from hpcoed.report.canvas import BLUE, GREY, ORANGE, Figures, label, panels, plain
+from hpcoed.report.kinetics_figures import comparison, factors
 from hpcoed.report.words import Document
 from hpcoed.results import StoredRun
 from hpcoed.storage.outputs import StepResult
@@ -24,7 +26,9 @@ def _prior_samples(run: StoredRun, step: Document) -> Any:
         chains = run.result(step["prior"]).tables["chains"].values
         return chains.reshape(-1, chains.shape[2])
     coordinates = run.variables.coordinates
-    u = generator(("report",)).random((100_000, coordinates.space.size))
+    u = generator(("report",)).random(
+        (min(100_000, 5_000_000 // coordinates.space.size), coordinates.space.size)
+    )
     return coordinates.values(coordinates.space.quantile(u))
 
 
@@ -38,6 +42,17 @@ def _window(prior: Any, posterior: Any) -> tuple[float, float]:
 
 def _predictive(run: StoredRun, step: Document, result: StepResult) -> Figures:
     table, names = result.tables["predictive"], step["observables"]
+    if run.checked.times:  # a series is one observable
+        column = [
+            names.index(run.checked.written_name(name)) + 1
+            for name in run.checked.step(step["name"]).observables
+        ]
+        values = table.values.copy()
+        values[:, 0], values[:, 1] = (
+            np.arange(len(values)) + 1,
+            np.take(column, values[:, 1].astype(int) - 1),
+        )
+        table = replace(table, values=values)
     some = ""
     if len(table.values) > _MOST_MEASUREMENTS:  # an even sample, and the worst
         even = np.linspace(0, len(table.values) - 1, _MOST_MEASUREMENTS - _WORST).astype(int)
@@ -61,9 +76,7 @@ def _predictive(run: StoredRun, step: Document, result: StepResult) -> Figures:
             axes.errorbar(x, mean, [mean - low, high - mean], fmt="_", color=BLUE, capsize=2)
             axes.plot(x[unfit == 0], value[unfit == 0], "o", color="black", ms=4)
             axes.plot(x[unfit > 0], value[unfit > 0], "X", color=ORANGE, ms=8)
-            axes.set(
-                xlabel="experiment, in the data's order", ylabel=label(run.study, names[k - 1])
-            )
+            axes.set(xlabel="in the data's order", ylabel=label(run.study, names[k - 1]))
             axes.xaxis.get_major_locator().set_params(integer=True)
             if min(low.min(), value.min()) > 0 and value.max() > 10 * value.min():
                 axes.set_yscale("log")
@@ -71,7 +84,37 @@ def _predictive(run: StoredRun, step: Document, result: StepResult) -> Figures:
     yield "predictive", caption + some, figure
 
 
+def _rivals(run: StoredRun, step: Document, result: StepResult) -> Figures:
+    rivals = result.summary["rivals"]
+    figure, (axes,) = panels()
+    figure.set_figheight(1.2 + 0.4 * len(rivals))
+    axes.bar_label(
+        axes.barh(
+            list(map(plain, rivals)),
+            [rival["probability"] for rival in rivals.values()],
+            0.6,
+            color=BLUE,
+        ),
+        fmt="%.3g",
+        padding=3,
+    )
+    axes.set(xlabel="probability", xlim=(0, 1.15))
+    axes.invert_yaxis()
+    yield "rivals", "Each rival's probability, given the data.", figure
+    for n, rival in enumerate(rivals, 1):
+        own = part_of(result, rival)
+        for name, caption, figure in (
+            comparison(own) if "comparison" in own.tables else _predictive(run, step, own)
+        ):
+            yield f"{name}-{n}", f"{rival}: {caption}", figure
+
+
 def infer(run: StoredRun, step: Document, result: StepResult) -> Figures:
+    if "rivals" in result.summary:
+        yield from _rivals(run, step, result)
+        return
+    yield from factors(result)
+    yield from comparison(result)
     chains, names = result.tables["chains"].values, result.tables["chains"].columns
     samples, prior = chains.reshape(-1, len(names)), _prior_samples(run, step)
     shown = np.sort(np.argsort(samples.std(0) / (prior.std(0) + 1e-300))[:_MOST_PARAMETERS])

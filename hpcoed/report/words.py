@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from hpcoed.errors import first_few
+
 Document = dict[str, Any]
 
 _MOST_LISTED = 8
@@ -13,10 +15,6 @@ def number(value: float, digits: int = 4) -> str:
 
 def counted(count: int, thing: str) -> str:
     return f"1 {thing}" if count == 1 else f"{count:,} {thing}s"
-
-
-def first_few(items: list[str]) -> str:
-    return ", ".join(items if len(items) <= _MOST_LISTED else [*items[:_MOST_LISTED], "..."])
 
 
 def with_spread(value: float, sd: float) -> str:
@@ -32,8 +30,13 @@ def unit_of(study: Document, name: str) -> str:
     return next((table[name].get("unit", "") for table in tables if name in table), "")
 
 
-def setting(study: Document, name: str, value: float) -> str:
+def setting(study: Document, name: str, value: Any) -> str:
     variable = study.get("design", {}).get(name)
+    if isinstance(value, str):
+        return value
+    if isinstance(value, list):
+        times = ", ".join(setting(study, name, time).split()[0] for time in value)
+        return f"[{times}] {unit_of(study, name)}".rstrip()
     resolution = (variable["high"] - variable["low"]) / 2 if variable else abs(value) / 20
     digits = with_spread(value, resolution)
     return f"{float(digits):.12g} {unit_of(study, name)}".rstrip()
@@ -64,10 +67,24 @@ def gain(entry: Document) -> str:
     return f"{entry['eig']:.3f} nats (95% interval {interval(entry)})"
 
 
+def _chance(rival: Document) -> str:
+    return f"{rival['probability']:.3g}"
+
+
 def outcome(result: Document) -> str:
     """One sentence for a step of any kind."""
     if "best" in result:
         return f"Best: {gain(result['best'])} at {design({}, result['best'])}."
+    if "first" in result:
+        return f"Following it gains {gain(result)}. Begin at {experiment({}, result['first'])}."
+    if "ranking" in result:
+        shares = [f"{entry['parameter']} ({entry['share']:.0%})" for entry in result["ranking"][:5]]
+        return f"The predictions' variance is mostly from {', '.join(shares)}."
+    if "probability" in result and "rivals" in result:
+        return (
+            "Probabilities: "
+            f"{', '.join(f'{name} {_chance(own)}' for name, own in result['rivals'].items())}."
+        )
     if "posterior" in result:
         marginals = result["posterior"].items()
         listed = [
@@ -81,19 +98,41 @@ def outcome(result: Document) -> str:
     return f"{result['points']:,} points, {result['failed']:,} failed."
 
 
+def _policy_advice(study: Document, step: Document, result: Document) -> Document:
+    lines = [
+        f"Following the policy for {counted(step['rounds'], 'round')} gains {gain(result)}.",
+        f"Always taking the most at once gains {gain(result['greedy'])}.",
+        f"The best design that is fixed beforehand gains {gain(result['fixed'])}.",
+        "After each result, `hpcoed next` gives the next experiment.",
+    ]
+    first = [experiment(study, result["first"])]
+    return {
+        "step": step["name"],
+        "heading": "Begin with this experiment",
+        "experiments": first,
+        "lines": lines,
+    }
+
+
 def recommendation(study: Document, steps: Document) -> Document | None:
-    """From the last finished search, or else the last scan."""
+    """From the last finished policy or search, or else the last scan."""
     finished = [step for step in study["steps"] if step["name"] in steps]
-    ranked = [step for kind in ("scan", "optimize") for step in finished if step["kind"] == kind]
+    ranked = [
+        s for kinds in (["scan"], ["optimize", "policy"]) for s in finished if s["kind"] in kinds
+    ]
     if not ranked:
         return None
     step, result = ranked[-1], steps[ranked[-1]["name"]]
+    if step["kind"] == "policy":
+        return _policy_advice(study, step, result)
     best = result["best"] | result.get("fresh", {})
     about = "the parameters"
     if "predict" in step:
         about = f"the predicted {', '.join(step['predict']['observables'])}"
+    elif step.get("goal", "parameters") != "parameters":
+        about = "which rival is true" + ", and its parameters" * (step["goal"] == "both")
     elif any(parameter["nuisance"] for parameter in study["parameters"].values()):
-        about = ", ".join(name for name, p in study["parameters"].items() if not p["nuisance"])
+        about = first_few([name for name, p in study["parameters"].items() if not p["nuisance"]])
     lines = [f"Expected information gain about {about}: {gain(best)}."]
     if "on_model" in best:
         settled = " Its corrections no longer change the ranking." if result.get("settled") else ""
@@ -116,9 +155,10 @@ def recommendation(study: Document, steps: Document) -> Document | None:
         for name, ratio in ratios[:_MOST_LISTED]
     )
     rest = "; the others shrink less" if len(ratios) > _MOST_LISTED else ""
-    lines.append(
-        f"Standard deviations should shrink, roughly: {shrinks} of what they are now{rest}."
-    )
+    if ratios:
+        lines.append(
+            f"Standard deviations should shrink, roughly: {shrinks} of what they are now{rest}."
+        )
     if count := len(result["tied"]):
         lines.append(
             f"{count} other design{' is' if count == 1 else 's are'} statistically tied with it."

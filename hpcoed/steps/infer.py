@@ -1,90 +1,182 @@
-"""The `infer` step: the posterior p(θ | y) ∝ p(y | θ) p(θ), sampled by DRAM chains."""
+"""The `infer` step: the posterior p(θ | y) ∝ p(y | θ) p(θ), sampled by DRAM chains.
+
+A whole mechanism has too many parameters for those, and is calibrated from its slopes.
+"""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
-from hpcoed.errors import InputError, KeyProblem
-from hpcoed.problem import posteriors
+from hpcoed.errors import KeyProblem
+from hpcoed.problem import mechanisms, posteriors
 from hpcoed.problem.advice import checked_points, checking_solver, surrogate_error
-from hpcoed.problem.chains import Target, sample, solves_to_sample
+from hpcoed.problem.calibrating import Calibrated, Calibration, solves_to_calibrate
+from hpcoed.problem.chains import Chains, Target, sample, solves_to_sample
 from hpcoed.problem.context import Context
 from hpcoed.problem.likelihoods import likelihood_of
+from hpcoed.problem.long_form import long_table
 from hpcoed.problem.measurements import (
+    Measurements,
+    check_data,
     experiments_carried,
     experiments_measured,
     measurements,
     solves_to_measure,
 )
 from hpcoed.problem.plan import Plan
-from hpcoed.problem.reweighting import solves_to_reweight, verified
-from hpcoed.problem.summaries import InferSummary, step_result
+from hpcoed.problem.reweighting import Verified, solves_to_reweight, verified
+from hpcoed.problem.rivalry import compared
+from hpcoed.problem.summaries import InferSummary, Outlier, Remarks, step_result
 from hpcoed.storage.outputs import StepResult, Table
 from hpcoed.study.steps.infer import Infer
 
 
 def check(plan: Plan, step: Infer) -> None:
-    variables, names = plan.variables, step.observables or []
-    if step.synthetic:
-        truth = np.array([[step.synthetic.truth[name] for name in variables.parameters]])
-        if variables.outside_prior(truth)[0]:
-            cause = "it lies outside the priors. Check its units."
-            raise KeyProblem(f"{step.key}.synthetic.truth", cause)
+    if not step.synthetic:
+        check_data(plan.study, plan.variables, step.observables or [], plan.data[step.name])
         return
-    data = plan.data[step.name]
-    measured = data.measured[:, variables.columns(names)]
-    if np.isnan(measured).all():
-        raise InputError(f"{data.files[0][0]}: it measures none of {names}. Add some values.")
-    no_logarithm = np.argwhere((measured <= 0) & variables.noise(names).logarithmic).tolist()
-    if no_logarithm:
-        row, k = no_logarithm[0]
-        cause = f"'{names[k]}' is not positive, and its noise is logarithmic"
-        raise InputError(f"{data.where(row)}: {cause}. Correct it, or change the noise.")
+    own = plan.rivals.get(step.synthetic.rival or "", plan)
+    truth = own.study.step(step.name).synthetic.truth
+    if own.variables.outside_prior(np.array([[truth[name] for name in own.variables.parameters]]))[
+        0
+    ]:
+        raise KeyProblem(
+            f"{step.key}.synthetic.truth", "it lies outside the priors. Check its units."
+        )
 
 
 def cost(plan: Plan, step: Infer) -> int:
-    rows = experiments_measured(plan, step)
-    checks = rows * checked_points(plan.study, step, rows)
-    checks += solves_to_reweight(plan, step, experiments_carried(plan, step))
-    return solves_to_measure(plan, step) + solves_to_sample(plan, step) + checks
+    if plan.rivals:
+        return sum(cost(rival, step) for rival in plan.rivals.values())
+    rows, carried = experiments_measured(plan, step), experiments_carried(plan, step)
+    solves = solves_to_measure(plan, step) + solves_to_calibrate(plan, step, carried)
+    if plan.calibrates(step) or plan.study.model.kind == "none":
+        return solves
+    solves += rows * (checked_points(plan.study, step, rows) + 2 * bool(plan.model.block))
+    return solves + solves_to_sample(plan, step) + solves_to_reweight(plan, step, carried)
 
 
-def run(context: Context, step: Infer) -> StepResult:
-    variables, names = context.variables, context.variables.parameters
-    data = measurements(context, step)
-    tables = data.tables(context)
-    if step.synthetic:
-        drawn = np.hstack([data.experiments.settings, data.values])
-        tables["data"] = variables.table(drawn, [*variables.design, *context.observables])
-
-    solver = context.solver(pooled=False)
+def _walk(context: Context, step: Infer, tables: dict[str, Table]) -> Calibrated:
+    solver, space = context.solver(pooled=False), context.variables.coordinates.space
     likelihood, size = likelihood_of(context, step, tables, solver)
-    space = variables.coordinates.space.extended(size - len(names))
-    target, carried = Target(space, likelihood, solver), experiments_carried(context.plan, step)
-    with np.errstate(all="ignore"):
-        checked = verified(context, step, tables, target, sample(context, step, target), carried)
-    (xi, acceptance, remarks), tables = checked.chains, tables | checked.tables
+    target = Target(space.extended(size - space.size), likelihood, solver)
+    if size:
+        checked = verified(
+            context,
+            step,
+            tables,
+            target,
+            sample(context, step, target),
+            experiments_carried(context.plan, step),
+        )
+    else:  # a rival with nothing uncertain
+        checked = Verified(
+            Chains(np.zeros((step.chains, 2, 0)), 1.0, Remarks()), likelihood, None, {}
+        )
+    wanted = bool(context.study.rivals)
+    return Calibrated(
+        checked,
+        posteriors.evidence_of(context, checked.likelihood, target.space, checked.chains)
+        if wanted
+        else None,
+    )
+
+
+def _posterior(context: Context, step: Infer, data: Measurements) -> StepResult:
+    variables, names, tables = context.variables, context.variables.parameters, data.tables(context)
+    calibrates, outliers, remarks = (
+        context.plan.calibrates(step) and bool(names),
+        list[Outlier](),
+        Remarks(),
+    )
+    if calibrates or step.screen:
+        calibration = Calibration(context, step, data, tables)
+        aside = dict(calibration.find_mode())
+        data, outliers = data.without(np.array(list(aside), int)), list(aside.values())
+        tables, remarks = data.tables(context), calibration.remarks
+    checked, evidence = calibration.sample() if calibrates else _walk(context, step, tables)
+    (xi, acceptance, on_chains), tables = checked.chains, tables | checked.tables
     chains = variables.coordinates.values(xi[..., : len(names)])
     posterior = posteriors.marginals(context, chains)
-    remarks += context.plan.remarks(step, data.experiments)
-    remarks += posteriors.check_convergence(posterior)
-    remarks += posteriors.check_against_prior(context, xi)
+    remarks += (
+        on_chains
+        + context.plan.remarks(step, data.experiments)
+        + posteriors.check_convergence(posterior)
+    )
+    if not calibrates:
+        remarks += posteriors.check_against_prior(context, xi)
 
-    flat = xi.reshape(-1, size)
-    count = checked_points(context.study, step, len(data.experiments))
-    few = flat[np.linspace(0, len(flat) - 1, count).astype(int)]
+    flat = xi.reshape(xi.shape[0] * xi.shape[1], xi.shape[2])
+    few = flat[
+        np.linspace(
+            0, len(flat) - 1, checked_points(context.study, step, len(data.experiments))
+        ).astype(int)
+    ]
     measured = list(
         itertools.compress(context.observables, np.ravel(~np.isnan(data.values).all(0)))
     )
     error, on_surrogate = surrogate_error(context, step.using, data.experiments, measured, few)
-    pooled = likelihood_of(context, step, tables, checking_solver(context, data.experiments))[0]
-    tables["predictive"], on_fit = posteriors.check_fit(context, pooled, few, data)
-
-    offsets = variables.own(*(f"offset {n + 1}" for n in range(size - len(names))))
-    tables["posterior"] = posteriors.marginals_table(posterior)
-    tables["chains"] = variables.table(chains, names, csv=False)
-    tables["coordinates"] = Table(xi, names + offsets, csv=False)
-    summary = InferSummary(
-        posterior=posterior, acceptance=acceptance, off_by=checked.off_by, surrogate_error=error
+    likelihood = (
+        checked.likelihood
+        if calibrates
+        else likelihood_of(context, step, tables, checking_solver(context, data.experiments))[0]
     )
-    return step_result(summary, tables, remarks + on_surrogate + on_fit)
+    fit = posteriors.check_fit(context, likelihood, few, data)
+    outliers = sorted(outliers + fit.outliers, key=lambda outlier: -abs(outlier.sd))
+
+    offsets, mean = (
+        variables.own(*(f"offset {n + 1}" for n in range(xi.shape[2] - len(names)))),
+        chains.mean((0, 1)),
+    )
+    tables |= {
+        "predictive": fit.table,
+        "chains": variables.table(chains, names, csv=False),
+        "coordinates": Table(xi, names + offsets, csv=False),
+    }
+    if names:
+        tables |= {
+            "posterior": posteriors.marginals_table(posterior),
+            "covariance": posteriors.covariance_table(context, chains, xi),
+        }
+    if outliers:
+        tables["outliers"] = posteriors.outliers_table(outliers)
+    if step.synthetic:
+        tables["data"] = long_table(
+            context.study, variables, data.experiments, data.values, context.observables
+        )
+    tables |= mechanisms.factors_table(context, posterior) | mechanisms.before_and_after(
+        context, mean
+    )
+    judged: dict[str, Any] = (
+        {"log_evidence": evidence[0], "se": evidence[1], "fits": not fit.remarks.warnings}
+        if evidence
+        else {}
+    )
+    summary = InferSummary(
+        posterior=posterior,
+        acceptance=acceptance,
+        outliers=outliers,
+        off_by=checked.off_by,
+        surrogate_error=error,
+        **judged,
+    )
+    return step_result(
+        summary,
+        tables,
+        remarks + on_surrogate + fit.remarks,
+        mechanisms.fitted_files(context, mean),
+    )
+
+
+def run(context: Context, step: Infer) -> StepResult:
+    source = context.rivals.get((step.synthetic and step.synthetic.rival) or "", context.lead)
+    data = measurements(source, source.study.step(step.name) if context.rivals else step)
+    with np.errstate(all="ignore"):
+        if not context.rivals:
+            return _posterior(context, step, data)
+        parts = {
+            name: _posterior(rival, rival.study.step(step.name), data)
+            for name, rival in context.rivals.items()
+        }
+    return compared(context, parts)

@@ -1,13 +1,20 @@
 """The `optimize` step: d* = argmax U(d), by an ensemble of searches from different starts."""
 
 from hpcoed.numerics.search.ensemble import SAME, Ensemble, distance
+from hpcoed.numerics.search.pool import usual_solves
 from hpcoed.numerics.search.region import Candidate
 from hpcoed.problem.advice import advise, solves_to_advise
 from hpcoed.problem.context import Context
 from hpcoed.problem.limits import Limits
 from hpcoed.problem.plan import Plan
 from hpcoed.problem.scoring import design_table, solves_to_score
-from hpcoed.problem.searches import TRACED_MEMBERS, Searcher, solves_to_search
+from hpcoed.problem.searches import (
+    TRACED_MEMBERS,
+    PoolSearcher,
+    Searcher,
+    on_a_pool,
+    solves_to_search,
+)
 from hpcoed.problem.summaries import (
     OnModel,
     OptimizeSummary,
@@ -31,6 +38,10 @@ def check(plan: Plan, step: Optimize) -> None:
 def cost(plan: Plan, step: Optimize) -> int:
     using, solves = step.scored_using, 0
     for count in step.counts:
+        if on_a_pool(plan, step):
+            solves += usual_solves(count, len(plan.variables.design), step.thrift)
+            solves += solves_to_score(plan, step, step.rescore, using, count)
+            continue
         scored = step.members + 1 + step.rescore_history * min(step.members, TRACED_MEMBERS)
         solves += scored * solves_to_score(plan, step, step.rescore, using, count)
         solves += step.members * solves_to_search(plan, step, count)
@@ -44,7 +55,9 @@ def _check_sight(step: Optimize, ensemble: Ensemble) -> Remarks:
     if not ensemble.blind:
         return Remarks()
     fix = "Raise estimator.n_in, or remove estimator"
-    if not step.estimator:
+    if ensemble.search.method == "pool":
+        fix = "Design fewer experiments at a time"
+    elif not step.estimator:
         fix = "Raise max_solves" if ensemble.search.solves else "Search with fewer observables"
     most = max(final.estimate.eig for final in ensemble.finals)
     return warned(
@@ -55,7 +68,7 @@ def _check_sight(step: Optimize, ensemble: Ensemble) -> Remarks:
 
 def _check_agreement(ensemble: Ensemble) -> Remarks:
     near = [final for final in ensemble.finals if final.worth > ensemble.winner.worth - _AGREEING]
-    if len(near) > 1 or len(ensemble.finals) < _ENOUGH_TO_AGREE:
+    if len(near) > 1 or ensemble.search.method == "pool" or len(ensemble.finals) < _ENOUGH_TO_AGREE:
         return Remarks()
     return warned(
         f"Only one member came within {_AGREEING} nats of the best, so a better design may exist. "
@@ -69,7 +82,7 @@ def run(context: Context, step: Optimize) -> StepResult:
     def search(
         context: Context,
     ) -> tuple[tuple[Searcher, list[Ensemble], Ensemble], list[Candidate]]:
-        searcher = Searcher(context, step)
+        searcher = (PoolSearcher if on_a_pool(context.plan, step) else Searcher)(context, step)
         ensembles = [searcher.search(count) for count in limits.affordable_counts()]
         chosen = max(ensembles, key=lambda ensemble: ensemble.winner.worth)
         leaders = [found.candidate for found in chosen.distinct(with_passed=False)]

@@ -44,8 +44,16 @@ def cost(plan: Plan, step: Scan) -> int:
     return scoring + solves_to_advise(plan, step, step.using, max(sizes))
 
 
-def _label(design: list[dict[str, float]]) -> str:
-    return "; ".join(" ".join(f"{name}={value:.8g}" for name, value in e.items()) for e in design)
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return "/".join(map(_text, value))
+    return value if isinstance(value, str) else f"{value:.8g}"
+
+
+def _label(design: list[dict[str, Any]]) -> str:
+    return "; ".join(
+        " ".join(f"{name}={_text(value)}" for name, value in e.items()) for e in design
+    )
 
 
 def _labelled(context: Context, step: Scan) -> list[tuple[str, Experiments]]:
@@ -61,9 +69,7 @@ def _scan_grid(
     context: Context, step: Scan, designs: list[Design]
 ) -> tuple[tuple[Scorer, list[Estimate]], Settled]:
     variables, every = context.variables, np.ones(len(context.observables), bool)
-    unit = [
-        (d.experiments.settings - variables.low) / (variables.high - variables.low) for d in designs
-    ]
+    unit = [variables.in_unit_box(design.experiments) for design in designs]
     levels = tuple(np.unique(column) for column in np.concatenate(unit).T)
     region = replace(Limits(context.study, variables, step).region, levels=levels)
 

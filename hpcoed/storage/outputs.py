@@ -34,6 +34,11 @@ class Table:
     units: list[str] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
     csv: bool = True
+    words: dict[str, list[str]] = field(default_factory=dict)  # that a column's numbers stand for
+
+    def as_text(self, column: str) -> list[str]:
+        """Of a column that has `words`."""
+        return ["" if k != k else self.words[column][round(k)] for k in self[column].tolist()]
 
     def __getitem__(self, column: str) -> Any:
         return self.values[..., self.columns.index(column)]
@@ -48,6 +53,7 @@ class Table:
             "units": self.units,
             "labels": self.labels,
             "csv": self.csv,
+            "words": self.words,
         }
 
 
@@ -55,16 +61,17 @@ class Table:
 class StepResult:
     summary: dict[str, Any]
     tables: dict[str, Table]
+    files: dict[str, str] = field(default_factory=dict)  # the text of further ones, by name
 
     def to_record(self) -> Record:
         headings = {name: table._heading() for name, table in self.tables.items()}
         arrays = {f"table/{name}": np.asarray(table.values) for name, table in self.tables.items()}
-        return {"summary": self.summary, "headings": headings, **arrays}
+        return {"summary": self.summary, "headings": headings, "files": self.files, **arrays}
 
     @staticmethod
     def from_record(record: Record) -> "StepResult":
         tables = {n: Table(record[f"table/{n}"], **h) for n, h in record["headings"].items()}
-        return StepResult(record["summary"], tables)
+        return StepResult(record["summary"], tables, record.get("files", {}))
 
 
 def _cell(text: str) -> str:
@@ -79,10 +86,16 @@ def as_csv(table: Table) -> Iterator[bytes]:
     heading = [table.label_heading, *table.columns] if table.labels else table.columns
     yield (",".join(map(_cell, heading)) + "\n").encode(errors="replace")
     rows_at_once = max(1, _NUMBERS_AT_ONCE // len(heading))
+    texts = {table.columns.index(column): table.as_text(column) for column in table.words}
     for first in range(0, len(table.values), rows_at_once):
         rows = slice(first, first + rows_at_once)
         # JSON's numbers round-trip like repr's, and this writes them ten times as fast.
         lines = to_json(table.values[rows].tolist()).decode()[2:-2].replace("NaN", "").split("],[")
+        for n in range(len(lines) if texts else 0):
+            cells = enumerate(lines[n].split(","))
+            lines[n] = ",".join(
+                _cell(texts[k][first + n]) if k in texts else cell for k, cell in cells
+            )
         if table.labels:
             lines = [f"{_cell(a)},{b}" for a, b in zip(table.labels[rows], lines, strict=True)]
         yield ("\n".join(lines) + "\n").encode(errors="replace")
@@ -108,6 +121,8 @@ def write_results(
                 if len(text := json.dumps(names)) > _LONGEST_ATTRIBUTE:
                     text, datasets[f"{node}_{part}"] = "null", _text(names)
                 attributes[node][part] = text
+            if table.words:
+                datasets[f"{node}_words"] = _text(table.words)
             if table.labels:
                 datasets[f"{node}_labels"] = _text(table.labels)
     with drafted(path) as draft:
@@ -136,6 +151,7 @@ def read_results(path: Path) -> tuple[Any, dict[str, StepResult]]:
                     json.loads(heading["columns"]) or document(f"{node}_columns"),
                     json.loads(heading["units"]) or document(f"{node}_units"),
                     document(f"{node}_labels"),
+                    words=document(f"{node}_words") or {},
                 )
                 for node, heading in attributes.items()
                 if node.startswith(prefix) and "columns" in heading

@@ -1,14 +1,11 @@
 """Checks between the tables of a study. Defaults that depend on other tables are filled in here."""
 
-from hpcoed.study.schema import Prior
 import contextlib
-import math
 from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any
 
 from hpcoed.errors import KeyProblem, suggest
-from hpcoed.study import units
-from hpcoed.study.schema import IgnitionModel, NormalPrior, Parameter, UniformPrior
+from hpcoed.study.schema import NormalPrior, Prior
 
 if TYPE_CHECKING:
     from hpcoed.study.study_file import StudyFile
@@ -92,7 +89,9 @@ def _can_hold(pairs: list[tuple[str, str, float]]) -> bool:
 def _check_course(study: "StudyFile") -> None:
     times = [name for name, variable in study.design.items() if variable.samples]
     if len(times) > 1:
-        raise KeyProblem(f"design.{times[1]}", f"design.{times[0]} has the run's times. Keep one such list.")
+        raise KeyProblem(
+            f"design.{times[1]}", f"design.{times[0]} has the run's times. Keep one such list."
+        )
     for name, observable in study.observables.items():
         possible = bool(times) and observable.feature in (None, "value")
         if observable.series and not possible:
@@ -102,7 +101,10 @@ def _check_course(study: "StudyFile") -> None:
             observable.series = possible
     for a, b, _ in study.correlations.observables:
         if study.observables[a].series != study.observables[b].series:
-            raise KeyProblem("correlations.observables", f"only one of '{a}' and '{b}' is a series. Drop the pair.")
+            raise KeyProblem(
+                "correlations.observables",
+                f"only one of '{a}' and '{b}' is a series. Drop the pair.",
+            )
 
 
 def _can_be_negative(prior: Prior) -> bool:
@@ -117,20 +119,44 @@ def _check_errors(study: "StudyFile") -> None:
         for unknown in observable.unknowns:
             require_known(f"{key}.noise", unknown, study.parameters, "a number or a parameter")
             if _can_be_negative(study.parameters[unknown].prior):
-                cause = f"it is a size of {key}'s noise, and can be negative. Give it low = 0, or a lognormal prior."
+                cause = (
+                    f"it is a size of {key}'s noise, and can be negative. "
+                    "Give it low = 0, or a lognormal prior."
+                )
                 raise KeyProblem(f"parameters.{unknown}.prior", cause)
-        if (readable or (noise and (noise.dof or noise.counts))) and (observable.discrepancy or name in paired):
-            cause = "a discrepancy or a correlation needs Gaussian noise. Remove it, or dof, counts and readable."
+        if (readable or (noise and (noise.dof or noise.counts))) and (
+            observable.discrepancy or name in paired
+        ):
+            cause = (
+                "a discrepancy or a correlation needs Gaussian noise. "
+                "Remove it, or dof, counts and readable."
+            )
             raise KeyProblem(key, cause)
         for variable in observable.discrepancy.length if observable.discrepancy else ():
             require_known(f"{key}.discrepancy.length", variable, study.design, "a design variable")
         if readable and noise and noise.log and readable.high is not None and readable.high <= 0:
             raise KeyProblem(f"{key}.readable", "the noise is logarithmic. Make high positive.")
         if observable.read and study.model.kind != "command" and not study.role:
-            raise KeyProblem(f"{key}.read", 'only a model of kind "command" has this key. Remove it.')
+            raise KeyProblem(
+                f"{key}.read", 'only a model of kind "command" has this key. Remove it.'
+            )
+
+
+def _check_rivals(study: "StudyFile") -> None:
+    for name in study.rivals or ():
+        if not name.strip() or not name.isprintable() or set(name) & set("/\\.") or len(name) > 60:
+            raise KeyProblem(
+                f"rivals.{name}",
+                "it names a folder. Use up to 60 characters, with no dot or slash.",
+            )
+        if study.model.max_solves:
+            raise KeyProblem(
+                "model.max_solves", "it cannot be shared among rivals. Set the steps' own sizes."
+            )
 
 
 def check_variables(study: "StudyFile") -> None:
+    _check_rivals(study)
     _check_names(study)
     _check_correlations(study)
     _check_course(study)

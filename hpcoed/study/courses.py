@@ -37,7 +37,11 @@ def written_out(study: StudyFile) -> StudyFile:
     times = {name: _time(variable, n) for n, name in enumerate(samples[time])}
     out.design = {name: times.get(name) or study.design[name] for name in each(study.design)}
     out.observables = {n: study.observables[out.written_name(n)] for n in each(study.observables)}
-    pairs = [(*pair, r) for a, b, r in study.correlations.observables for pair in zip(each([a]), each([b]), strict=True)]
+    pairs = [
+        (*pair, r)
+        for a, b, r in study.correlations.observables
+        for pair in zip(each([a]), each([b]), strict=True)
+    ]
     out.correlations = study.correlations.model_copy(update={"observables": pairs})
     for step in out.steps:
         for part in filter(None, (step, getattr(step, "predict", None))):

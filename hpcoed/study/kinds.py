@@ -11,7 +11,9 @@ from hpcoed.study.steps.base import Step
 from hpcoed.study.steps.evaluate import Evaluate
 from hpcoed.study.steps.infer import Infer
 from hpcoed.study.steps.optimize import Optimize
+from hpcoed.study.steps.policy import Policy
 from hpcoed.study.steps.scan import Scan
+from hpcoed.study.steps.sensitivity import Sensitivity
 from hpcoed.study.steps.surrogate import Surrogate
 
 
@@ -22,11 +24,15 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "evaluate": Kind(Evaluate, "hpcoed.steps.evaluate", "hpcoed.report.model_figures:delays"),
+    "evaluate": Kind(Evaluate, "hpcoed.steps.evaluate", "hpcoed.report.kinetics_figures:evaluate"),
+    "sensitivity": Kind(
+        Sensitivity, "hpcoed.steps.sensitivity", "hpcoed.report.model_figures:sensitivity"
+    ),
     "surrogate": Kind(Surrogate, "hpcoed.steps.surrogate", "hpcoed.report.model_figures:surrogate"),
     "scan": Kind(Scan, "hpcoed.steps.scan", "hpcoed.report.design_figures:scan"),
     "optimize": Kind(Optimize, "hpcoed.steps.optimize", "hpcoed.report.design_figures:optimize"),
     "infer": Kind(Infer, "hpcoed.steps.infer", "hpcoed.report.posterior_figures:infer"),
+    "policy": Kind(Policy, "hpcoed.steps.policy", "hpcoed.report.design_figures:policy"),
 }
 
 

@@ -69,7 +69,9 @@ def _check_conditions(study: "StudyFile", model: IgnitionModel) -> None:
         raise KeyProblem("model.pressure", f"these are pascals, a near vacuum. {fix}")
     ratio = any(variable.quantity == "equivalence_ratio" for variable in study.design.values())
     if model.mixture and (model.fuel or model.oxidizer or model.equivalence_ratio or ratio):
-        raise KeyProblem("model.mixture", "it stands for fuel, oxidizer and their ratio. Remove it, or them.")
+        raise KeyProblem(
+            "model.mixture", "it stands for fuel, oxidizer and their ratio. Remove it, or them."
+        )
     designed: dict[str, str] = {}
     for name, variable in study.design.items():
         key, quantity = f"design.{name}", str(variable.quantity)
@@ -78,7 +80,9 @@ def _check_conditions(study: "StudyFile", model: IgnitionModel) -> None:
         if getattr(model, quantity) is not None:
             raise KeyProblem(f"model.{quantity}", f"{key} designs it as well. Remove one.")
         if variable.samples and (quantity != "time" or model.reactor in ("stirred", "flame")):
-            raise KeyProblem(key, 'only a closed reactor is sampled, with quantity = "time". Correct it.')
+            raise KeyProblem(
+                key, 'only a closed reactor is sampled, with quantity = "time". Correct it.'
+            )
         factor, offset = units.scale(variable.unit, variable.dimension)
         low = (variable.range[0] - variable.tolerance) * factor + offset
         high = (variable.range[1] + variable.tolerance) * factor + offset
@@ -91,7 +95,6 @@ def _check_conditions(study: "StudyFile", model: IgnitionModel) -> None:
             raise KeyProblem(key, f"the {quantity} must stay above zero. Raise low.")
 
 
-
 def check_kinetics(study: "StudyFile") -> None:
     if isinstance(study.model, IgnitionModel):
         _check_ignition_variables(study)
@@ -100,6 +103,8 @@ def check_kinetics(study: "StudyFile") -> None:
     for key, name, variable in named_variables(study):
         for field in _KEYS:
             if getattr(variable, field, None) is not None:
-                raise KeyProblem(f"{key}.{field}", "only an ignition model has this key. Remove it.")
+                raise KeyProblem(
+                    f"{key}.{field}", "only an ignition model has this key. Remove it."
+                )
         if name in study.observables:
             variable.fit = variable.fit or "linear"

@@ -1,10 +1,7 @@
 """From TOML text and overrides to a checked StudyFile, with errors in the user's own terms."""
 
-from hpcoed.study.kinetics_checks import check_kinetics
-from collections.abc import Callable
-from hpcoed.study.courses import written_out
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +11,8 @@ from pydantic import ValidationError
 from hpcoed.errors import InputError, KeyProblem, suggest
 from hpcoed.study import bounds
 from hpcoed.study.checks import at_key, check_variables, within
+from hpcoed.study.courses import written_out
+from hpcoed.study.kinetics_checks import check_kinetics
 from hpcoed.study.readers.text import read_text
 from hpcoed.study.schema import AnyModel
 from hpcoed.study.steps.checker import check_steps
@@ -217,7 +216,9 @@ def _with_rates(parsed: StudyFile, document: Any, folder: Path, rates: RateReade
     return _validated(document | {"parameters": added | document.get("parameters", {})})
 
 
-def _checked(document: Any, own: list[Any], folder: Path, rates: RateReader | None, role: str = "") -> StudyFile:
+def _checked(
+    document: Any, own: list[Any], folder: Path, rates: RateReader | None, role: str = ""
+) -> StudyFile:
     parsed = _validated(document)
     if parsed.rates and rates:
         parsed = _with_rates(parsed, document, folder, rates)
@@ -237,7 +238,9 @@ def _with_model(document: dict[str, Any], overrides: dict[str, Any]) -> dict[str
     if len(kinds) > 1 and kinds != {"ignition", "kinetics"}:
         model = {key: value for key, value in model.items() if key in AnyModel.model_fields}
     if "mechanism" in overrides:  # its companions are its own
-        model = {k: value for k, value in model.items() if k not in ("thermo", "transport", "phase")}
+        model = {
+            k: value for k, value in model.items() if k not in ("thermo", "transport", "phase")
+        }
     return document | {"model": model | overrides}
 
 
@@ -254,7 +257,9 @@ def _variants(study: StudyFile, document: dict[str, Any]) -> dict[str, dict[str,
     return found
 
 
-def parse_study(study: Source, overrides: Sequence[str] = (), rates: RateReader | None = None) -> StudyFile:
+def parse_study(
+    study: Source, overrides: Sequence[str] = (), rates: RateReader | None = None
+) -> StudyFile:
     """Everything that can be checked without the model or the data files."""
     label, folder = "study" if isinstance(study, Mapping) else str(study), study_folder(study)
     callables: dict[str, Any] = {}
@@ -267,7 +272,9 @@ def parse_study(study: Source, overrides: Sequence[str] = (), rates: RateReader 
         if isinstance(study, Mapping):
             with at_key("top level"):
                 bounds.check_document(study)
-        document = _plain(study, callables) if isinstance(study, Mapping) else read_toml(Path(study))
+        document = (
+            _plain(study, callables) if isinstance(study, Mapping) else read_toml(Path(study))
+        )
         document, own = _extended(document, folder)
         for assignment in overrides:
             _override(document, assignment)

@@ -16,9 +16,25 @@ Pace = Literal["surrogate", "quick", "solver", "slow"]
 IgnitionType = Literal["d/dt max", "max", "1/2 max", "min", "d/dt max extrapolated"]
 
 Reactor = Literal["constant-pressure", "constant-volume", "isothermal", "stirred", "flame"]
-Condition = Literal["temperature", "pressure", "equivalence_ratio", "dilution", "time", "residence_time", "pressure_rise"]
-Feature = Literal["peak_time", "peak_value", "ignition_delay", "value", "burning_velocity", "measured"]
-DIMENSION_OF = {"temperature": "temperature", "pressure": "pressure", "time": "time", "residence_time": "time", "pressure_rise": "rate"}
+Condition = Literal[
+    "temperature",
+    "pressure",
+    "equivalence_ratio",
+    "dilution",
+    "time",
+    "residence_time",
+    "pressure_rise",
+]
+Feature = Literal[
+    "peak_time", "peak_value", "ignition_delay", "value", "burning_velocity", "measured"
+]
+DIMENSION_OF = {
+    "temperature": "temperature",
+    "pressure": "pressure",
+    "time": "time",
+    "residence_time": "time",
+    "pressure_rise": "rate",
+}
 
 NEWER = "newer than format 1"  # a mark on a key
 _FARTHEST_RANGE = 10  # standard deviations from a normal prior's mean
@@ -263,7 +279,9 @@ class DesignVariable(Section):
     quantity: Condition | None = None
     count: Annotated[Annotated[Count, Field(ge=1, le=MOST_SAMPLES)] | None, NEWER] = None
     spacing: Annotated[NotNegative, NEWER] = 0.0
-    at: Annotated[Annotated[list[Number], Field(min_length=1, max_length=MOST_SAMPLES)] | None, NEWER] = None
+    at: Annotated[
+        Annotated[list[Number], Field(min_length=1, max_length=MOST_SAMPLES)] | None, NEWER
+    ] = None
 
     @property
     def dimension(self) -> str:
@@ -295,7 +313,11 @@ class DesignVariable(Section):
         """Why an experiment cannot have this setting."""
         if self.categories:
             known = setting in self.categories
-            return None if known else f"{setting!r} is not listed. {suggest(str(setting), self.categories)}"
+            return (
+                None
+                if known
+                else f"{setting!r} is not listed. {suggest(str(setting), self.categories)}"
+            )
         if self.samples and not (isinstance(setting, list) and len(setting) == self.samples):
             return f"a run has {self.samples} times. Give a list of so many."
         if not self.samples and isinstance(setting, list | str):
@@ -318,7 +340,12 @@ class DesignVariable(Section):
         if self.categories:
             if len(set(self.categories)) < len(self.categories):
                 raise ValueError("a name is listed twice. List each once.")
-            if self.quantity or self.tolerance or self.samples or (self.low, self.high) != (None,) * 2:
+            if (
+                self.quantity
+                or self.tolerance
+                or self.samples
+                or (self.low, self.high) != (None,) * 2
+            ):
                 raise ValueError("names have no range, tolerance, count or quantity. Remove it.")
             return self
         if levels := self.levels:
@@ -409,14 +436,19 @@ class Observable(Section):
     @property
     def dimension(self) -> str:
         if self.feature not in ("peak_value", "value"):
-            return {"burning_velocity": "speed", "measured": "number"}.get(str(self.feature), "time")
+            return {"burning_velocity": "speed", "measured": "number"}.get(
+                str(self.feature), "time"
+            )
         signal = str(self.signal).lower().replace("_", " ")
         return signal if signal in ("heat release", "temperature", "pressure") else "number"
 
     @property
     def unknowns(self) -> list[str]:
         """The parameters that are sizes of its errors."""
-        sizes = [*(self.noise.sizes.values() if self.noise else ()), self.discrepancy and self.discrepancy.sd]
+        sizes = [
+            *(self.noise.sizes.values() if self.noise else ()),
+            self.discrepancy and self.discrepancy.sd,
+        ]
         return [size for size in sizes if isinstance(size, str)]
 
 

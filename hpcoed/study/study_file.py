@@ -1,9 +1,8 @@
 """The study as a whole."""
 
-from collections.abc import Callable
-from hpcoed.study.schema import NoModel, Rates, Rival
 import functools
 import operator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BeforeValidator, Field
@@ -15,10 +14,13 @@ from hpcoed.study.schema import (
     Count,
     DesignVariable,
     IgnitionModel,
+    NoModel,
     Observable,
     Pace,
     Parameter,
     PythonModel,
+    Rates,
+    Rival,
     Section,
     UmbridgeModel,
 )
@@ -96,7 +98,8 @@ class StudyFile(Section):
     @property
     def whole_mechanism(self) -> bool:
         """Has it too many rates for a polynomial or a random walk, and an engine with slopes?"""
-        many = bool(self.rates) or len(self.parameters) > _FEW_RATES
+        flame = getattr(self.model, "reactor", None) == "flame"
+        many = bool(self.rates) or len(self.parameters) > _FEW_RATES or flame
         exact = not any(variable.tolerance for variable in self.design.values())
         return self.model.kind == "ignition" and many and exact
 

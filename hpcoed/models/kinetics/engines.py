@@ -39,7 +39,9 @@ class Engines:
         built: dict[Part, CompiledEngine] = {}
         for start in starts:
             part = network.reached_from(start)
-            built[part] = self._compiled[start] = built.get(part) or CompiledEngine(gas, part, self._changes)
+            built[part] = self._compiled[start] = built.get(part) or CompiledEngine(
+                gas, part, self._changes
+            )
         return max((len(part.reactions) for part in built), default=1)
 
     def _own(self, make: Callable[..., Any], *args: Any) -> Any:
@@ -66,7 +68,9 @@ class Engines:
 
         if reactors.vessel == FLAME:
             flames = self._own(FlameEngine, self._changes)
-            found.values[row], found.slopes[row] = flames.solve(reactors, row, found.slopes.size > 0)
+            found.values[row], found.slopes[row] = flames.solve(
+                reactors, row, found.slopes.size > 0
+            )
             return FINISHED
         trace, found.slopes[row] = self.cantera.trace(reactors, row), np.nan
         found.values[row] = read_observables(trace, reactors) if trace.ignited else np.nan
@@ -82,17 +86,26 @@ class Engines:
         found = Found(values, {}, slopes)
         for row in np.flatnonzero((status != FINISHED) | np.isnan(values).any(1)).tolist():
             try:
-                ending = NOT_IGNITED if status[row] == NOT_IGNITED else self._alone(reactors, row, found)
+                ending = (
+                    NOT_IGNITED if status[row] == NOT_IGNITED else self._alone(reactors, row, found)
+                )
                 if ending == NOT_IGNITED:
-                    raise PointFailed(f"it does not ignite and burn out in {reactors.time[row]:g} s (model.max_time)")
+                    raise PointFailed(
+                        f"it does not ignite and burn out in {reactors.time[row]:g} s "
+                        "(model.max_time)"
+                    )
                 if np.isnan(values[row]).any():
                     signal = reactors.wanted[int(np.isnan(values[row]).argmax())][0]
-                    raise PointFailed(f"an observable is undefined: {signal} has no such peak or crossing")
+                    raise PointFailed(
+                        f"an observable is undefined: {signal} has no such peak or crossing"
+                    )
             except PointFailed as failure:
                 found.failures[row], values[row] = str(failure), np.nan
         return found
 
-    def solve_shifted(self, start: Start, reactors: Reactors, clock: Reactors, with_slopes: bool) -> Found:
+    def solve_shifted(
+        self, start: Start, reactors: Reactors, clock: Reactors, with_slopes: bool
+    ) -> Found:
         """Values at times that count from the feature that `clock` asks for."""
         origin = self.solve(start, clock, with_slopes)
         time = np.maximum(reactors.time + np.nan_to_num(origin.values[:, 0]), features.EARLIEST)

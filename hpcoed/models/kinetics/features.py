@@ -152,7 +152,9 @@ def feature(
 
 
 @helper
-def measure(kind: int, time: Array, signal: Array, level: float, work: Array) -> tuple[float, float]:
+def measure(
+    kind: int, time: Array, signal: Array, level: float, work: Array
+) -> tuple[float, float]:
     """The feature, and the time of the summit that it rests on."""
     if kind == LAST_VALUE:
         return signal[len(time) - 1], time[len(time) - 1]

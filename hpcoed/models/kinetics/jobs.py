@@ -15,7 +15,16 @@ from hpcoed.models.kinetics.engines import Engines, Start
 from hpcoed.models.kinetics.mechanism import names
 from hpcoed.models.kinetics.mechanism.pruning import Network
 from hpcoed.models.kinetics.mixtures import Mixtures, oxygen_demands
-from hpcoed.models.kinetics.reactors import CONSTANT_PRESSURE, CONSTANT_VOLUME, FLAME, ISOTHERMAL, STIRRED, VESSELS, Reactors, Wall
+from hpcoed.models.kinetics.reactors import (
+    CONSTANT_PRESSURE,
+    CONSTANT_VOLUME,
+    FLAME,
+    ISOTHERMAL,
+    STIRRED,
+    VESSELS,
+    Reactors,
+    Wall,
+)
 from hpcoed.numerics import Array
 from hpcoed.study import units
 from hpcoed.study.checks import at_key
@@ -36,7 +45,10 @@ _FEATURES = {
     "measured": features.LAST_VALUE,
     "burning_velocity": features.BURNING_VELOCITY,
 }
-_FLAT = 'the {0} does not change in this reactor, so it has no {1}. Use another signal, or reactor = "constant-volume".'
+_FLAT = (
+    "the {0} does not change in this reactor, so it has no {1}. "
+    'Use another signal, or reactor = "constant-volume".'
+)
 Wanted = tuple[str, int]  # a signal and a feature
 
 
@@ -63,8 +75,16 @@ class _Known(NamedTuple):
 
 class Jobs:
     def __init__(self, study: StudyFile, spec: IgnitionModel, gas: Any, engines: Engines) -> None:
-        self._engines, self._reactor, self.end_time = engines, spec.reactor, units.duration(spec.max_time)
-        self.species, self._masses, self._demands = gas.species_names, gas.molecular_weights, oxygen_demands(gas)
+        self._engines, self._reactor, self.end_time = (
+            engines,
+            spec.reactor,
+            units.duration(spec.max_time),
+        )
+        self.species, self._masses, self._demands = (
+            gas.species_names,
+            gas.molecular_weights,
+            oxygen_demands(gas),
+        )
         self.network, self.mixtures = Network(gas), Mixtures(study, spec, gas)
         self.warnings: dict[float, str] = {}
         default = "constant-volume" if self.mixtures.has("pressure_rise") else "constant-pressure"
@@ -100,13 +120,25 @@ class Jobs:
         share = fractions * np.maximum(self._demands, 0)
         for k in np.flatnonzero(share > 0.1 * share.sum()):
             if not self.network.reacts(self.species[k]):
-                said = f"{subject}'s fuel {self.species[k]} cannot react: the mechanism gives it no reactions."
-                self.warnings[tag] = f"{self.warnings.get(tag, '')} {said} Use one that does.".strip()
+                said = (
+                    f"{subject}'s fuel {self.species[k]} cannot react: the mechanism gives it no "
+                    "reactions."
+                )
+                self.warnings[tag] = (
+                    f"{self.warnings.get(tag, '')} {said} Use one that does.".strip()
+                )
 
     @staticmethod
     def _is_flat(wanted: Wanted, vessel: int) -> bool:
-        held = {"pressure": vessel != CONSTANT_VOLUME, "temperature": vessel in (ISOTHERMAL, STIRRED)}
-        return held.get(wanted[0], False) and wanted[1] not in (features.LAST_VALUE, features.PEAK_VALUE, features.BURNING_VELOCITY)
+        held = {
+            "pressure": vessel != CONSTANT_VOLUME,
+            "temperature": vessel in (ISOTHERMAL, STIRRED),
+        }
+        return held.get(wanted[0], False) and wanted[1] not in (
+            features.LAST_VALUE,
+            features.PEAK_VALUE,
+            features.BURNING_VELOCITY,
+        )
 
     def require_designable(self) -> None:
         """For experiments that bring no conditions of their own."""
@@ -116,7 +148,9 @@ class Jobs:
             raise KeyProblem("model.reactor", 'a pressure rise needs "constant-volume". Set that.')
         only = {STIRRED: "value", FLAME: "burning_velocity"}.get(self.vessel)
         for key, feature, wanted in zip(self._keys, self.features, self.wanted, strict=True):
-            if feature != "measured" and (feature != only if only else feature == "burning_velocity"):
+            if feature != "measured" and (
+                feature != only if only else feature == "burning_velocity"
+            ):
                 fix = f'Use feature = "{only}"' if only else 'Set reactor = "flame"'
                 raise KeyProblem(f"{key}.feature", f"this reactor has no {feature}. {fix}.")
             if self._is_flat(wanted, self.vessel):
@@ -141,8 +175,15 @@ class Jobs:
             timer = c.shift and names.find_signal(c.shift.target, self.species)[0]
             amounts /= self._masses if c.by_mass else 1.0
             amounts /= amounts.sum()
-            closed = CONSTANT_PRESSURE if self._reactor == "constant-pressure" and not c.driven else CONSTANT_VOLUME
-            vessel, own = VESSELS.get(c.reactor, closed), self._of(signal, _FEATURES[c.definition], amounts)
+            closed = (
+                CONSTANT_PRESSURE
+                if self._reactor == "constant-pressure" and not c.driven
+                else CONSTANT_VOLUME
+            )
+            vessel, own = (
+                VESSELS.get(c.reactor, closed),
+                self._of(signal, _FEATURES[c.definition], amounts),
+            )
             if self._is_flat(own, vessel):
                 raise ValueError(_FLAT.format(signal, "ignition delay"))
         except ValueError as error:
@@ -152,18 +193,26 @@ class Jobs:
         self._check_fuel(c.tag, amounts, f"{Path(case.where).name.rpartition(',')[0]}: the mixture")
         wall, clock = walls.of_history(c) if c.volumes else None, None
         if c.pressure_rise:
-            wall = walls.of_rise(self._engines.gas, (c.temperature, c.pressure, amounts), c.pressure_rise)
+            wall = walls.of_rise(
+                self._engines.gas, (c.temperature, c.pressure, amounts), c.pressure_rise
+            )
         if timer and c.shift:
-            clock = self._of(timer, features.LEVEL_TIME if c.shift.level else features.STEEPEST_TIME, amounts)
+            clock = self._of(
+                timer, features.LEVEL_TIME if c.shift.level else features.STEEPEST_TIME, amounts
+            )
         start = self._start(amounts, signal, timer or signal)
-        self.cases[c.tag] = _Known(c, amounts, own, vessel, wall, start, clock, Path(case.where).name)
+        self.cases[c.tag] = _Known(
+            c, amounts, own, vessel, wall, start, clock, Path(case.where).name
+        )
 
     def answered(self, tag: float) -> list[int]:
         """The outputs that mean something in this experiment."""
         if tag == NO_CASE:
             return [k for k, feature in enumerate(self.features) if feature != "measured"]
         if self.cases[tag].conditions.is_delay:
-            return [k for k, f in enumerate(self.features) if f not in ("value", "burning_velocity")]
+            return [
+                k for k, f in enumerate(self.features) if f not in ("value", "burning_velocity")
+            ]
         return [k for k, feature in enumerate(self.features) if feature == "measured"]
 
     def _designed(self, rows: Array, parameters: Array, design: Array) -> Iterator[Job]:
@@ -184,22 +233,39 @@ class Jobs:
             yield job(self._untimed, np.full(len(rows), self.end_time), self.vessel == ISOTHERMAL)
         for k, columns in self._timed.items():
             name = "residence_time" if self.vessel == STIRRED else "time"
-            yield job(columns, np.maximum(value[name] if k is None else design[:, k], features.EARLIEST), True)
+            yield job(
+                columns,
+                np.maximum(value[name] if k is None else design[:, k], features.EARLIEST),
+                True,
+            )
 
     def _of_cases(self, rows: Array, parameters: Array, cases: list[_Known]) -> Job:
         first, columns = cases[0], self.answered(cases[0].conditions.tag)
         own = [self.features[k] in ("measured", "ignition_delay") for k in columns]
-        wanted = tuple(first.own if its else self.wanted[k] for k, its in zip(columns, own, strict=True))
-        temperature, pressure, time = np.array([(c.temperature, c.pressure, c.time) for c, *_ in cases]).T
+        wanted = tuple(
+            first.own if its else self.wanted[k] for k, its in zip(columns, own, strict=True)
+        )
+        temperature, pressure, time = np.array(
+            [(c.temperature, c.pressure, c.time) for c, *_ in cases]
+        ).T
         state = temperature, pressure, np.array([case.fractions for case in cases]), parameters
         moving = _as_objects([case.wall for case in cases]) if first.wall else None
-        whole = Reactors(*state, np.full(len(rows), self.end_time), first.vessel, wanted, False, moving)
+        whole = Reactors(
+            *state, np.full(len(rows), self.end_time), first.vessel, wanted, False, moving
+        )
         if first.conditions.is_delay:
             return Job(rows, columns, first.start, whole)
         if not (first.clock and (shift := first.conditions.shift)):
-            return Job(rows, columns, first.start, replace(whole, time=np.maximum(time, features.EARLIEST), timed=True))
+            return Job(
+                rows,
+                columns,
+                first.start,
+                replace(whole, time=np.maximum(time, features.EARLIEST), timed=True),
+            )
         clock = replace(whole, wanted=(first.clock,), timed=True, level=shift.level)
-        return Job(rows, columns, first.start, replace(whole, time=time - shift.time, timed=True), clock)
+        return Job(
+            rows, columns, first.start, replace(whole, time=time - shift.time, timed=True), clock
+        )
 
     def __call__(self, parameters: Array, design: Array, tags: Array) -> Iterator[Job]:
         """For points in SI units. Those that are alike share a job."""
@@ -207,14 +273,22 @@ class Jobs:
         distinct, which = np.unique(tags, return_inverse=True)
         for n, tag in enumerate(distinct.tolist()):
             known = self.cases.get(tag)
-            key = known and (known.own, known.vessel, bool(known.wall), known.start, known.conditions.shift)
+            key = known and (
+                known.own,
+                known.vessel,
+                bool(known.wall),
+                known.start,
+                known.conditions.shift,
+            )
             groups.setdefault(key, []).append(n)
         for key, members in groups.items():
             rows = np.flatnonzero(np.isin(which, members))
             if key is None:
                 yield from self._designed(rows, parameters[rows], design[rows])
             elif self.answered(tags[rows[0]]):
-                yield self._of_cases(rows, parameters[rows], [self.cases[t] for t in tags[rows].tolist()])
+                yield self._of_cases(
+                    rows, parameters[rows], [self.cases[t] for t in tags[rows].tolist()]
+                )
 
 
 def _as_objects(items: list[Any]) -> Array:

@@ -9,9 +9,8 @@ from hpcoed.models.kinetics.mechanism import names
 from hpcoed.numerics import Array
 from hpcoed.study import units
 from hpcoed.study.checks import at_key
-from hpcoed.study.schema import IgnitionModel
+from hpcoed.study.schema import DIMENSION_OF, IgnitionModel
 from hpcoed.study.study_file import StudyFile
-from hpcoed.study.schema import DIMENSION_OF
 
 _OXYGEN_NEEDED = {"C": 2.0, "H": 0.5, "S": 2.0, "O": -1.0}  # atoms, to burn completely
 
@@ -19,7 +18,9 @@ _OXYGEN_NEEDED = {"C": 2.0, "H": 0.5, "S": 2.0, "O": -1.0}  # atoms, to burn com
 def oxygen_demands(gas: Any) -> Array:
     """Of each species; positive for a fuel."""
     atoms = (species.composition.items() for species in gas.species())
-    return np.array([sum(_OXYGEN_NEEDED.get(element, 0) * n for element, n in each) for each in atoms])
+    return np.array(
+        [sum(_OXYGEN_NEEDED.get(element, 0) * n for element, n in each) for each in atoms]
+    )
 
 
 class Mixtures:
@@ -78,7 +79,8 @@ class Mixtures:
         """The rows, in SI units, that describe no gas."""
         may_be_zero = np.isin(self._designed, ["dilution", "time", "pressure_rise"])
         dilution = np.isin(self._designed, ["dilution"])
-        return (np.where(may_be_zero, design < 0, design <= 0) | (dilution & (design >= 1))).any(1)
+        wrong = np.where(may_be_zero, design < 0, design <= 0) | (dilution & (design >= 1))
+        return np.asarray(wrong.any(1))
 
     def conditions(self, design: Array) -> dict[str, Array]:
         """Each by its name, from the design variables in SI units."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hpcoed.errors import InputError, KeyProblem, all_at_once
+from hpcoed.errors import KeyProblem, all_at_once
 from hpcoed.models.base import Model, Solved
 from hpcoed.models.kinetics import features
 from hpcoed.models.kinetics.compiled.tables import unsupported
@@ -38,7 +38,9 @@ def _scales(variables: Iterable[Any]) -> Array:
 
 
 class ReactorModel(Model):
-    def __init__(self, study: StudyFile, spec: IgnitionModel, folder: Path, cases: Iterable[Case]) -> None:
+    def __init__(
+        self, study: StudyFile, spec: IgnitionModel, folder: Path, cases: Iterable[Case]
+    ) -> None:
         super().__init__(study, folder)
         self.retries, cases = 0, list(cases)  # a second try is another engine, not the same again
         flames = "flame" in (spec.reactor, *(case.conditions.reactor for case in cases))
@@ -48,7 +50,10 @@ class ReactorModel(Model):
         self._output_scales = _scales(study.observables.values())
         gas = self._mechanism.gas()
         if flames and (bare := [s.name for s in gas.species() if not s.transport]):
-            cause = f"flames need transport data, and {bare[0]} has none. Name the file that holds them."
+            cause = (
+                f"flames need transport data, and {bare[0]} has none. "
+                "Name the file that holds them."
+            )
             raise KeyProblem("model.transport", cause)
         self._find_reactions(study, gas)
         self._engines = Engines(self._mechanism, self._changes)
@@ -56,10 +61,13 @@ class ReactorModel(Model):
         self.warnings = jobs.warnings
         all_at_once(self.add_case, cases, lambda case: case.where.rpartition(",")[0])
         self._choose_engine(spec, gas)
+        self.block = self.task_sizes[0]
         if flames:
             self.task_sizes = (1, 1)
         if STIRRED in (jobs.vessel, *(case.vessel for case in jobs.cases.values())):
-            self.notes.append("Of two steady states, a stirred reactor takes the one that its inlet gas reaches.")
+            self.notes.append(
+                "Of two steady states, a stirred reactor takes the one that its inlet gas reaches."
+            )
         self._identify(study, spec)
 
     def _identify(self, study: StudyFile, spec: IgnitionModel) -> None:
@@ -67,11 +75,20 @@ class ReactorModel(Model):
         jobs = self._jobs
         conditions = spec.reactor, jobs.end_time, spec.engine, jobs.mixtures.identity
         self.identity += [self.content_in_format_1(), *conditions]
-        unused = [name * (not change.reactions) for name, change in zip(self.inputs, self._changes, strict=False)]
+        unused = [
+            name * (not change.reactions)
+            for name, change in zip(self.inputs, self._changes, strict=False)
+        ]
         samples = [n[len(study.written_name(n)) :] for n in (*study.design, *study.observables)]
         meanings = [*self._changes, *(variable.quantity for variable in study.design.values())]
         inputs = zip(meanings, *self._input_scales.tolist(), unused + samples, strict=False)
-        outputs = zip(jobs.wanted, jobs.features, *self._output_scales.tolist(), samples[len(study.design) :], strict=True)
+        outputs = zip(
+            jobs.wanted,
+            jobs.features,
+            *self._output_scales.tolist(),
+            samples[len(study.design) :],
+            strict=True,
+        )
         self.input_keys, self.output_keys = list(map(repr, inputs)), list(map(repr, outputs))
 
     def content_in_format_1(self) -> str:
@@ -93,9 +110,13 @@ class ReactorModel(Model):
             self._changes.append(change)
             nominal.append(value)
         self.nominal = np.array(nominal) / self._input_scales[0, : len(nominal)]
-        scaled = [(k, r) for k, c in enumerate(self._changes) if c.quantity == "ln_A" for r in c.reactions]
+        scaled = [
+            (k, r) for k, c in enumerate(self._changes) if c.quantity == "ln_A" for r in c.reactions
+        ]
         places = np.array(scaled, int).reshape(-1, 2).T
-        self._scaling = sparse.csr_array((np.ones(len(scaled)), tuple(places)), (len(nominal), gas.n_reactions))
+        self._scaling = sparse.csr_array(
+            (np.ones(len(scaled)), tuple(places)), (len(nominal), gas.n_reactions)
+        )
 
     def add_case(self, case: Case) -> None:
         self._jobs.add_case(case)
@@ -110,7 +131,10 @@ class ReactorModel(Model):
             starts.update([jobs.designed_start] if jobs.mixtures.ingredients.any() else [])
             reactions = self._engines.compile_for(gas, jobs.network, starts)
             # Lanes stand empty as a task ends, so cheap reactors go in large tasks.
-            fewest, most = (max(_FEWEST_COMPILED, work // reactions // _BATCH * _BATCH) for work in _WORK_IN_TASK)
+            fewest, most = (
+                max(_FEWEST_COMPILED, work // reactions // _BATCH * _BATCH)
+                for work in _WORK_IN_TASK
+            )
             self.task_sizes, self.tasks_wanted = (fewest, most), _COMPILED_TASKS
         if obstacle:
             self.notes.append(f"The engine falls back to Cantera, because {obstacle}.")
@@ -135,28 +159,40 @@ class ReactorModel(Model):
         return answered
 
     def dear(self, experiments: Experiments) -> Array:
-        jobs, tags = self._jobs, experiments.case.tolist()
-        return np.array([(jobs if tag == NO_CASE else jobs.cases[tag]).vessel == FLAME for tag in tags])
+        flames = [tag for tag, case in self._jobs.cases.items() if case.vessel == FLAME]
+        return np.isin(experiments.case, flames + [NO_CASE] * (self._jobs.vessel == FLAME))
 
     def _run(self, points: Points, with_slopes: bool) -> tuple[Solved, Array]:
         shape, size = (len(points), len(self.outputs)), len(self._changes)
-        values, slopes, failures = np.ones(shape), np.zeros((*shape, size * with_slopes)), {}
+        values, slopes, failures = (
+            np.ones(shape),
+            np.zeros((*shape, size * with_slopes)),
+            dict[int, str](),
+        )
         for rows, columns, start, reactors, clock in self._jobs(*self._in_si(points)):
             if clock:
                 found = self._engines.solve_shifted(start, reactors, clock, with_slopes)
             else:
                 found = self._engines.solve(start, reactors, with_slopes)
-            fractions = [k == features.LAST_VALUE and s not in BULK_SIGNALS for s, k in reactors.wanted]
-            values[np.ix_(rows, columns)] = np.where(fractions, np.maximum(found.values, _TRACE), found.values)
+            fractions = [
+                k == features.LAST_VALUE and s not in BULK_SIGNALS for s, k in reactors.wanted
+            ]
+            values[np.ix_(rows, columns)] = np.where(
+                fractions, np.maximum(found.values, _TRACE), found.values
+            )
             failures |= {int(rows[row]): cause for row, cause in found.failures.items()}
             if with_slopes:
                 by_reaction = found.slopes.reshape(-1, found.slopes.shape[2])
-                slopes[np.ix_(rows, columns)] = (self._scaling @ by_reaction.T).T.reshape(len(rows), len(columns), -1)
+                slopes[np.ix_(rows, columns)] = (self._scaling @ by_reaction.T).T.reshape(
+                    len(rows), len(columns), -1
+                )
         if with_slopes:
             slopes[..., [change.quantity in ("b", "Ea") for change in self._changes]] = np.nan
             slopes *= self._input_scales[0, :size] / self._output_scales[0, :, None]
         values[list(failures)] = np.nan
-        return Solved((values - self._output_scales[1]) / self._output_scales[0], failures, {}), slopes
+        return Solved(
+            (values - self._output_scales[1]) / self._output_scales[0], failures, {}
+        ), slopes
 
     def attempt(self, points: Points, extras: bool) -> Solved:
         return self._run(points, with_slopes=False)[0]

@@ -17,7 +17,9 @@ from hpcoed.models import fingerprints
 
 def _is_users(thing: Any) -> bool:
     file = getattr(sys.modules.get(getattr(thing, "__module__", None) or ""), "__file__", None)
-    return thing.__module__ == "__main__" or (fingerprints.is_users(file) if file else thing.__module__ not in sys.modules)
+    return thing.__module__ == "__main__" or (
+        fingerprints.is_users(file) if file else thing.__module__ not in sys.modules
+    )
 
 
 def _names(code: types.CodeType) -> list[str]:
@@ -51,7 +53,11 @@ class _Meaning(pickle.Pickler):
             parts = thing.__code__, thing.__defaults__, thing.__kwdefaults__, used, cells
         elif isinstance(thing, type):
             self._seen.add(id(thing))
-            own = [(k, v) for k, v in vars(thing).items() if isinstance(v, types.FunctionType) or not k.startswith("_")]
+            own = [
+                (k, v)
+                for k, v in vars(thing).items()
+                if isinstance(v, types.FunctionType) or not k.startswith("_")
+            ]
             parts = own, thing.__bases__
         else:
             return NotImplemented
@@ -72,7 +78,9 @@ def by_value(function: Callable[..., Any]) -> tuple[bytes, str]:
         pickled = cloudpickle.dumps(function)
     except Exception as error:
         cause = f"it cannot be sent to another process ({error})"
-        raise KeyProblem("model.function", f'{cause}. Put it in a file, and write "file.py:name".') from None
+        raise KeyProblem(
+            "model.function", f'{cause}. Put it in a file, and write "file.py:name".'
+        ) from None
     finally:
         if own:
             cloudpickle.unregister_pickle_by_value(module)

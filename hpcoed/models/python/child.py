@@ -15,9 +15,8 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from hpcoed.errors import suggest
-from hpcoed.models.answers import PointFailed, at_point, at_points
+from hpcoed.models.answers import Layout, PointFailed, at_point, at_points
 from hpcoed.models.python.tracking import Tracker
-from hpcoed.models.answers import Layout
 
 LENGTH = struct.Struct("Q")  # of each message, which is a pickle
 
@@ -78,7 +77,9 @@ def _load(recipe: Recipe) -> tuple[Callable[..., Any], list[str]]:
     names = [slot.name for slot in recipe.layout.inputs if not slot.optional]
     try:
         signature = inspect.signature(function)
-        names += [s.name for s in recipe.layout.inputs if s.optional and s.name in signature.parameters]
+        names += [
+            s.name for s in recipe.layout.inputs if s.optional and s.name in signature.parameters
+        ]
         signature.bind(**dict.fromkeys(names))
     except TypeError as error:
         fix = f"Give it one keyword argument for each of {', '.join(names)}."

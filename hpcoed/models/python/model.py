@@ -16,6 +16,7 @@ from hpcoed.errors import KeyProblem, RunError
 from hpcoed.models import fingerprints
 from hpcoed.models.answers import Answer, PointFailed
 from hpcoed.models.base import Model, Solved
+from hpcoed.models.python.callables import by_value
 from hpcoed.models.python.channel import Channel
 from hpcoed.models.python.child import Recipe
 from hpcoed.parallel import usage
@@ -24,7 +25,6 @@ from hpcoed.study.experiments import Points
 from hpcoed.study.readers.text import read_text
 from hpcoed.study.schema import PythonModel
 from hpcoed.study.study_file import StudyFile
-from hpcoed.models.python.callables import by_value
 
 _KEY = "model.function"
 _MOST_AT_ONCE = {True: 4096, False: 64}  # points in a task, by whether it is vectorised

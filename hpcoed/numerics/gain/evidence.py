@@ -1,17 +1,18 @@
 """The evidence p(y) ≈ Σ_j p(y | θ_j) / n_in over prior samples, for any noise."""
 
-import math
 from typing import Protocol
 
 import numpy as np
-from scipy.special import logsumexp
 
 from hpcoed.numerics import Array
 from hpcoed.numerics.gain.pairs import InnerSample
 from hpcoed.numerics.noise.base import Noise
 from hpcoed.numerics.noise.gaussian import Gaussian
 
-_VALUES_AT_ONCE = 2**20
+_VALUES_AT_ONCE = 2**17
+
+
+_NEGLIGIBLE = 100.0  # nats
 
 
 class Evidence(Protocol):
@@ -35,14 +36,19 @@ class _AnyNoise:
         for first in range(0, len(data), block):
             rows = slice(first, first + block)
             terms = self._noise.log_density(data[rows, None], self._centre)
-            total = logsumexp(terms, axis=1, keepdims=True)
-            evidence[rows] = total[:, 0] - math.log(self.count)
-            fit[rows] = (np.exp(terms - total) * np.maximum(terms, -1e300)).sum(1)
+            terms = np.maximum(terms, -1e300)
+            top = terms.max(1)
+            weights = np.exp(np.maximum(terms - top[:, None], -_NEGLIGIBLE))
+            total = weights.sum(1)
+            evidence[rows] = top + np.log(total / self.count)
+            fit[rows] = (
+                top + (weights * np.maximum(terms - top[:, None], -_NEGLIGIBLE)).sum(1) / total
+            )
         return evidence, fit
 
 
 def inner_sample(centre: Array, noise: Noise, outer_count: int) -> Evidence:
     """From the centres (n_in, columns) of prior samples, for about `outer_count` rows of data."""
-    if isinstance(noise, Gaussian) and not noise.stated.any():
+    if isinstance(noise, Gaussian):
         return InnerSample(centre, noise, outer_count)
     return _AnyNoise(centre, noise)

@@ -221,7 +221,7 @@ class TermBounds:
     def summands(self, rng: np.random.Generator, n_in: int, starts: int) -> Array:
         """Rows: the lower bound, the upper bound, and the gap that missed modes cause."""
         at_truth = self.noise.misfit(self.data, self.centre)
-        own = log_likelihood(*at_truth) - self._control(*at_truth)
+        own = log_likelihood(*at_truth) - (self._control(*at_truth) if self.noise.gaussian else 0)
         too_high, too_low, stray = self.evidence(rng, n_in, starts)
         return np.stack([own - too_high, own - too_low, stray * (too_high - too_low)])
 

@@ -34,7 +34,7 @@ def _conditional_evidence(
     return evidence
 
 
-def _bounds(own: Array, evidence: Array, count: int, reuse: bool) -> Array:
+def both_bounds(own: Array, evidence: Array, count: int, reuse: bool) -> Array:
     """The summand with the generating sample kept in the evidence, and with it left out."""
     excess = own - evidence
     if reuse:
@@ -89,7 +89,9 @@ class Nested:
             outer = problem.draw(rng.random((1, count, size))[:, rows], first_half=1)[0]
             centre = problem.centres(outer)
         solved = solved_rows(centre)
-        data = problem.noise.draw(centre, rng.standard_normal((count, problem.columns))[rows])
+        data = problem.noise.draw(
+            centre, rng.standard_normal((count, problem.noise.randomness))[rows]
+        )
         outer, centre, data = outer[solved], centre[solved], data[solved]
         summands = np.zeros((3, len(outer)))
         for term in problem.terms:
@@ -99,10 +101,10 @@ class Nested:
             if len(term.free) == size:
                 sample = inner_sample(inner_centre[inner_solved][:, columns], noise, len(y))
                 evidence = sample.evidence(y, own)[0]
-                bounds = _bounds(own, evidence, sample.count, self.reuse)
+                bounds = both_bounds(own, evidence, sample.count, self.reuse)
             else:
                 evidence = _conditional_evidence(problem, term, outer, y, inner)
-                bounds = _bounds(own, evidence, self.n_in, self.reuse)
+                bounds = both_bounds(own, evidence, self.n_in, self.reuse)
             summands[:2] += bounds if term.sign > 0 else -bounds[::-1]
             summands[2] += term.sign * (own - evidence)
         return summands

@@ -37,7 +37,13 @@ class Tiles(NamedTuple):
 
 @kernel
 def pack_samples(
-    centre: Array, order: Array, relative: Array, absolute: Array, bound: bool, parts: Any
+    centre: Array,
+    order: Array,
+    relative: Array,
+    absolute: Array,
+    stated: Array,
+    bound: bool,
+    parts: Any,
 ) -> None:
     tiles = Tiles(*parts)
     columns, count = centre.shape
@@ -53,13 +59,16 @@ def pack_samples(
             low, high = splat(math.inf), splat(-math.inf)
             for q in range(_ROWS):
                 value = source[q]
-                scale = 1.0 / (relative[f] * lanes.absolute(value) + absolute[f])
+                sd = relative[f] * lanes.absolute(value) + absolute[f]
+                scale = 1.0 / (lanes.sqrt(sd * sd + stated[f] ** 2) if stated[f] else sd)
                 packed[2 * f * _ROWS + q], packed[(2 * f + 1) * _ROWS + q] = scale, value * scale
                 low, high = lanes.minimum(value, low), maximum(value, high)
             if bound:
                 least, most = -lanes.largest(0.0 - low), lanes.largest(high)
                 tiles.boxes[tile, 0, f], tiles.boxes[tile, 1, f] = least, most
-                tiles.boxes[tile, 2, f] = 1 / (relative[f] * max(most, -least) + absolute[f])
+                tiles.boxes[tile, 2, f] = 1 / math.hypot(
+                    relative[f] * max(most, -least) + absolute[f], stated[f]
+                )
         for q in range(_ROWS):
             offset = splat(0.0)
             for f in range(0, columns, 4):  # one logarithm serves four columns
@@ -185,7 +194,9 @@ class InnerSample:
             *noise.couplings,
         )
         by_column = np.require(centre.T, float, ["C", "W"])
-        pack_samples(by_column, order, noise.relative, noise.absolute, self._bound, self._tiles)
+        pack_samples(
+            by_column, order, noise.relative, noise.absolute, noise.stated, self._bound, self._tiles
+        )
 
     def _sums(self, data: Array, reference: Array, floor: float) -> Array:
         out = np.empty((len(data), 3))

@@ -33,7 +33,7 @@ def prior_bounds(problem: Problem, key: Key, n_out: int, n_in: int, replicates: 
     xi, normals = draw_sets(problem, key, n_out, n_in, replicates)
     centres = problem.centres(xi)
     data = problem.noise.draw(centres[:, :n_out], normals)
-    bounds = np.zeros((replicates, 2))
+    bounds, rivals = np.zeros((replicates, 2)), problem.rival(xi)
     for term in problem.terms:
         columns = slice(None) if len(term.columns) == problem.columns else term.columns
         noise, centre, y = (
@@ -41,17 +41,33 @@ def prior_bounds(problem: Problem, key: Key, n_out: int, n_in: int, replicates: 
             centres[..., columns],
             data[..., columns],
         )
-        own = noise.log_density(y, centre[:, :n_out])
-        samples = [inner_sample(c[solved_rows(c)], noise, n_out) for c in centre]
-        for r in range(replicates):
-            solved = solved_rows(y[r])
-            evidence, fit = samples[r].evidence(y[r][solved], own[r][solved])
-            shift = samples[r - 1].evidence(y[r][solved], own[r][solved])[0] - evidence
-            lower = np.mean(fit - evidence)
-            # The gap is E[−shift]; adding e^shift − 1, whose mean is zero, cancels its noise.
-            upper = lower + np.mean(np.expm1(np.minimum(shift, _LARGEST_SHIFT)) - shift)
-            bounds[r] += (lower, upper) if term.sign > 0 else (-upper, -lower)
-    return bounds
+        own, within = noise.log_density(y, centre[:, :n_out]), len(term.free) < problem.space.size
+        labels = np.where(np.isnan(centre.sum(2)), -1, rivals * within)
+        for label in np.unique(labels[labels >= 0]):
+            inner = [_rows(each == label) for each in labels]
+            samples = [
+                inner_sample(c[rows], noise, n_out) if (each == label).any() else None
+                for c, rows, each in zip(centre, inner, labels, strict=True)
+            ]
+            for r, (sample, other) in enumerate(
+                zip(samples, [samples[-1], *samples], strict=False)
+            ):
+                mine = labels[r, :n_out] == label
+                if not (sample and mine.any()):
+                    continue
+                outer = y[r][_rows(mine)], own[r][_rows(mine)]
+                evidence, fit = sample.evidence(*outer)
+                shift = (other or sample).evidence(*outer)[0] - evidence
+                lower = np.mean(fit - evidence)
+                # The gap is E[−shift]; adding e^shift − 1, whose mean is zero, cancels its noise.
+                upper = lower + np.mean(np.expm1(np.minimum(shift, _LARGEST_SHIFT)) - shift)
+                share = mine.sum() / (labels[r, :n_out] >= 0).sum()
+                bounds[r] += share * np.array((lower, upper) if term.sign > 0 else (-upper, -lower))
+    return np.where((labels[:, :n_out] >= 0).any(1, keepdims=True), bounds, np.nan)
+
+
+def _rows(chosen: Array) -> Array | slice:
+    return slice(None) if chosen.all() else chosen
 
 
 def lower_bound(problem: Problem, centre: Array, normals: Array) -> float:
@@ -81,7 +97,7 @@ def lower_bound_slopes(problem: Problem, centre: Array, normals: Array) -> tuple
     noise, count = problem.noise, len(normals)
     assert isinstance(noise, Gaussian)
     sd, errors = noise.sd(centre), noise.colour(normals)
-    growth = noise.relative * np.sign(centre)  # d sd / d centre
+    growth = noise.growth(centre)
     # Each log-likelihood is Σ w r_a r_b over coupled columns, which expands to a matrix product
     # of functions of the outer sample with functions of the inner one.
     pairs, weights = noise.couplings

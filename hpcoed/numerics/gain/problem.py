@@ -61,11 +61,25 @@ class Problem:
     terms: tuple[Term, ...]
     past: Posterior | None = None
     experiments: int = 1  # model evaluations in one prediction
+    edges: Array | None = None  # if the first coordinate chooses among models: where each begins
+
+    def rival(self, xi: Array) -> Array:
+        """Which model each ξ (..., coordinates) is of."""
+        return np.searchsorted([] if self.edges is None else self.edges, xi[..., 0], "right")
+
+    def strata(self, term: Term, rival: Array) -> list[Array | slice]:
+        """The sets of samples within which a term that holds only the model finds its evidence."""
+        if len(term.free) == self.space.size:
+            return [slice(None)]
+        return [np.flatnonzero(rival == m) for m in np.unique(rival)]
+
+    def holds(self, term: Term) -> bool:
+        """Does it hold coordinates fixed, as for a nuisance parameter?"""
+        return len(term.free) + (self.edges is not None and 0 not in term.free) < self.space.size
 
     @property
     def conditional(self) -> bool:
-        """Does some term hold coordinates fixed, as for a nuisance parameter?"""
-        return any(len(term.free) < self.space.size for term in self.terms)
+        return any(map(self.holds, self.terms))
 
     @property
     def columns(self) -> int:
@@ -77,11 +91,11 @@ class Problem:
         return self.columns > _WIDE
 
     def normals(self, key: Key, count: int, sets: int) -> Array:
-        """(sets, count, columns) for the noise, which go with the Sobol points of this key."""
+        """(sets, count, randomness) for the noise, which go with the Sobol points of this key."""
         if self.wide:
-            return generator((*key, "noise")).standard_normal((sets, count, self.columns))
+            return generator((*key, "noise")).standard_normal((sets, count, self.noise.randomness))
         size = self.space.size
-        return ndtri(sobol(key, count, size + self.columns, sets)[:, :, size:])
+        return ndtri(sobol(key, count, size + self.noise.randomness, sets)[:, :, size:])
 
     def draw(self, u: Array, first_half: int = 0) -> Array:
         """Samples of the current prior from uniform numbers (set, sample, coordinate).
@@ -120,9 +134,9 @@ class Estimate(NamedTuple):
     converged: bool = True
 
 
-def allowing_for_chains(found: Estimate, past: Posterior) -> Estimate:
+def allowing_for_chains(found: Estimate, past: Posterior, columns: int) -> Estimate:
     """A Gaussian's gain moves by half the relative error of each variance that a chain gives."""
-    variance = past.chains.shape[2] / (2 * past.effective_size)
+    variance = min(past.chains.shape[2], columns) / (2 * past.effective_size)
     spread = math.sqrt(variance) * min(1.0, 2 * abs(found.eig))
     return found._replace(
         se=math.hypot(found.se, spread),

@@ -21,8 +21,9 @@ def weighted_sd_ratios(problem: Problem, xi: Array, normals: Array, mixing: Arra
     centre = problem.centres(xi)
     solved, measured = solved_rows(centre), problem.terms[0].columns
     centre, noise = centre[solved][:, measured], problem.noise.part(measured)
+    normals = normals[:, : noise.randomness]
     values, variances = xi[solved] @ mixing.T, []
-    for own, errors in zip(centre, normals[:, measured], strict=False):
+    for own, errors in zip(centre, normals, strict=False):
         weights = softmax(noise.log_density(noise.draw(own, errors), centre))
         variances.append(weights @ (values - weights @ values) ** 2)
     return _ratios(np.mean(variances, axis=0), xi, mixing)
@@ -41,3 +42,16 @@ def linearised_sd_ratios(problem: Problem, xi: Array, mixing: Array) -> Array:
     root = laplace.precision_root(factor.T @ jacobian, np.ones(problem.space.size))
     spread = laplace.solve_lower(root[:, None], (mixing @ factor)[None].repeat(len(xi), 0))
     return _ratios((spread**2).sum(2).mean(0), xi, mixing)
+
+
+def regressed_sd_ratios(problem: Problem, xi: Array, normals: Array, values: Array) -> Array:
+    """The same for any number of parameters `values` (samples, parameters), from the share of
+    each one's variance that simulated data explain. `normals` has a row for each sample."""
+    centre, measured = problem.centres(xi), problem.terms[0].columns
+    solved, noise = solved_rows(centre), problem.noise.part(measured)
+    data = noise.draw(centre[solved][:, measured], normals[solved][:, : noise.randomness])
+    ranks = (np.argsort(np.argsort(data, axis=0), axis=0) + 0.5) / len(data) - 0.5
+    terms = np.hstack([np.ones((len(data), 1)), data - data.mean(0), ranks * data.std(0)])
+    fit, _, rank, _ = np.linalg.lstsq(terms, values[solved], rcond=1e-9)
+    left = ((values[solved] - terms @ fit) ** 2).sum(0) / max(len(data) - rank, 1)
+    return np.minimum(np.sqrt(left / values[solved].var(0, ddof=1)), 1.0)

@@ -26,11 +26,17 @@ def predictive(noise: Noise, data: Array, centre: Array) -> Predictive:
     """From the centres (samples, columns) at samples of the posterior."""
     mean, sd = centre.mean(0), np.sqrt(centre.var(0) + (noise.sd(centre) ** 2).mean(0))
     scores = (data - mean) / sd
-    unfit = np.abs(scores) > -ndtri(_FALSE_ALARM / 2 / len(data))
+    rarest = _FALSE_ALARM / 2 / len(data)
+    if not noise.gaussian:
+        below = noise.below(data, centre).mean(0)
+        scores = np.where(np.abs(below - 0.5) < 1e-3, 0.0, scores)  # a bound that is kept
+        return Predictive(mean, sd, scores, np.minimum(below, 1 - below) < rarest, 0.0)
+    scores[len(data) - noise.carriers :] = 0.0
+    unfit = np.abs(scores) > -ndtri(rarest)
     # The χ² test, with as many degrees of freedom gone as the data have set parameters.
     squares = (noise.misfit(data, mean)[0] ** 2).sum()
     fitted = (noise.misfit(mean, centre)[0] ** 2).sum(1).mean()
-    freedom = max(len(data) - fitted, 1.0)
+    freedom = max(len(data) - noise.carriers - fitted, 1.0)
     too_large = bool(chdtrc(freedom, squares) < _FALSE_ALARM)
     if too_large:
         unfit |= np.abs(scores) >= min(_SUSPECT, np.abs(scores).max())

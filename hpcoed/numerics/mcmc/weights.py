@@ -31,3 +31,18 @@ def resampled(chains: Array, log_weights: Array) -> Array:
     cumulative = softmax(np.maximum(log_weights, -1e300), axis=1).cumsum(1)
     rows = np.minimum([np.searchsorted(each, marks) for each in cumulative], len(marks) - 1)
     return chains[np.arange(len(chains))[:, None], rows]
+
+
+def seen_shift(log_weights: Array, x: Array) -> float:
+    """How far they move the means of these quantities x (samples, any), which have sd 1.
+
+    In many dimensions uneven weights move each mean by far less than they could move one.
+    """
+    if not np.isfinite(log_weights).all():
+        return largest_shift(log_weights)
+    weights = softmax(log_weights) - 1 / len(x)
+    shifts, noise = weights @ (x - x.mean(0)), np.sqrt((weights**2).sum())
+    chance = np.sqrt(2 * np.log(2 * x.shape[1]))  # the largest of so many that are all noise
+    return float(
+        min(largest_shift(log_weights), max(np.abs(shifts).max() - (chance - 2) * noise, 2 * noise))
+    )

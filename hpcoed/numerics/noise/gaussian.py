@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcoed.numerics import Array
-from hpcoed.numerics.noise.base import Misfit, Noise
+from hpcoed.numerics.noise.base import LOG_ROOT_TWO_PI, Misfit, Noise
 from hpcoed.numerics.noise.correlation import Correlation, block_diagonal, times
 
 
@@ -20,13 +20,14 @@ class Gaussian(Noise):
     logarithmic: Array
     stated: Array  # uncertainty that a data file gives for one measurement
     correlation: Correlation | None = None
+    gaussian = True
 
     @property
     def _vectors(self) -> tuple[Array, Array, Array, Array]:
         return self.relative, self.absolute, self.logarithmic, self.stated
 
     def part(self, columns: Array) -> "Gaussian":
-        relative, absolute, logarithmic, stated = (vector[columns] for vector in self._vectors)
+        relative, absolute, logarithmic, stated = (vector[..., columns] for vector in self._vectors)
         correlation = self.correlation and self.correlation.part(columns)
         return Gaussian(relative, absolute, logarithmic, stated, correlation)
 
@@ -66,7 +67,7 @@ class Gaussian(Noise):
         if self.relative.any():
             return None
         sd = self.sd(np.zeros(self.columns))
-        return sd, np.log(sd).sum()
+        return sd, np.log(sd).sum(-1)
 
     def colour(self, normals: Array) -> Array:
         """Independent standard normals, given the noise's correlations."""
@@ -87,11 +88,20 @@ class Gaussian(Noise):
         with np.errstate(all="ignore"):
             return self.whiten((data - centre) / sd), np.log(sd).sum(-1)
 
+    def normaliser(self, data: Array) -> float:
+        tied = np.log(self.correlation.factors[0].diagonal()).sum() if self.correlation else 0.0
+        return float(-self.columns * LOG_ROOT_TWO_PI - tied - data[self.logarithmic].sum())
+
+    def growth(self, centre: Array) -> Array:
+        """dσ / d centre."""
+        growth = self.relative * np.sign(centre)
+        if self._has_stated:
+            growth = growth * (self.relative * np.abs(centre) + self.absolute) / self.sd(centre)
+        return growth
+
     def slopes(self, data: Array, centre: Array) -> Array:
         sd = self.sd(centre)
         scaled = pull = (data - centre) / sd
         if self.correlation:
             pull = times(self.whiten(scaled), self.correlation.factors[1].T)
-        own = self.relative * np.abs(centre) + self.absolute
-        growth = self.relative * np.sign(centre) * own / sd  # dσ / d centre
-        return (pull + (pull * scaled - 1) * growth) / sd
+        return (pull + (pull * scaled - 1) * self.growth(centre)) / sd

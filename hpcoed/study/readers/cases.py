@@ -1,13 +1,11 @@
 """One measurement, with its own conditions, as ChemKED and ReSpecTh give it."""
 
-from dataclasses import replace
-from typing import NamedTuple
 import functools
 import hashlib
 import itertools
 import math
-from dataclasses import dataclass, field, fields
-from typing import get_args
+from dataclasses import dataclass, field, fields, replace
+from typing import NamedTuple, get_args
 
 from hpcoed.errors import suggest
 from hpcoed.study.schema import IgnitionType
@@ -97,14 +95,19 @@ def require_positive(values: dict[str, float], *names: str) -> None:
 
 
 def checked_state(
-    values: dict[str, float], composition: list[tuple[str, float]], by_mass: bool, volumes: list[tuple[float, float]]
+    values: dict[str, float],
+    composition: list[tuple[str, float]],
+    by_mass: bool,
+    volumes: list[tuple[float, float]],
 ) -> Conditions:
     """What both formats must satisfy; ValueError otherwise. Nothing is yet measured in it."""
     require_positive(values, "temperature", "pressure")
     total = sum(amount for _, amount in composition)
     if not abs(total - 1) <= _SUM_WITHIN or any(amount < 0 for _, amount in composition):
         kind = "mass" if by_mass else "mole"
-        raise ValueError(f"the {kind} fractions sum to {total:.6g}. Make them positive, with sum 1.")
+        raise ValueError(
+            f"the {kind} fractions sum to {total:.6g}. Make them positive, with sum 1."
+        )
     if len({name.lower() for name, _ in composition}) < len(composition):
         raise ValueError("a species is listed twice. List each once.")
     volumes = [row for row, _ in itertools.groupby(volumes)]  # tables often repeat a row
@@ -132,7 +135,9 @@ def with_ignition(state: Conditions, target: str, definition: str) -> Conditions
     target, definition = (part.strip().rstrip(";") for part in (target, definition))
     if definition not in get_args(IgnitionType):
         hint = suggest(definition, get_args(IgnitionType))
-        raise ValueError(f"'{definition}' is not a definition of ignition that is supported. {hint}")
+        raise ValueError(
+            f"'{definition}' is not a definition of ignition that is supported. {hint}"
+        )
     return replace(state, target=_TARGETS.get(target.lower(), target), definition=definition)
 
 

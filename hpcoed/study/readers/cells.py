@@ -55,7 +55,6 @@ def _number(cell: str, decimal: str | None) -> float:
     return float(text)
 
 
-
 def reading(cell: str, decimal: str | None) -> Reading:
     """From '120', '120 ± 10', '120 ± 5%' or '>2000'. ValueError otherwise."""
     if beyond := _SIDES.get(cell[:1], 0):

@@ -7,7 +7,14 @@ from typing import Any
 
 from hpcoed.errors import InputError, suggest
 from hpcoed.study import units
-from hpcoed.study.readers.cases import DIMENSIONS, Case, checked_state, require_positive, uncertainties_of, with_ignition
+from hpcoed.study.readers.cases import (
+    DIMENSIONS,
+    Case,
+    checked_state,
+    require_positive,
+    uncertainties_of,
+    with_ignition,
+)
 from hpcoed.study.readers.text import read_text
 from hpcoed.study.readers.yaml_text import load_yaml
 
@@ -28,7 +35,11 @@ def _require_known(table: dict[str, Any], keys: set[str]) -> None:
 
 
 def _require_unit(text: Any, dimension: str, what: str) -> None:
-    if dimension != "number" and text != 0 and not any(c.isalpha() and c not in "eE" for c in str(text)):
+    if (
+        dimension != "number"
+        and text != 0
+        and not any(c.isalpha() and c not in "eE" for c in str(text))
+    ):
         raise ValueError(f"the {what} '{text}' has no unit. Add one.")
 
 
@@ -62,10 +73,20 @@ def _volumes(point: dict[str, Any], folder: Path) -> list[tuple[float, float]]:
     return [(float(row[time["column"]]) * factor, float(row[volume["column"]])) for row in rows]
 
 
-def _case(where: str, number: int, own: dict[str, Any], common: dict[str, Any], folder: Path) -> Case:
+def _case(
+    where: str, number: int, own: dict[str, Any], common: dict[str, Any], folder: Path
+) -> Case:
     _require_known(own, _KEYS)
     # Files hang their anchors on common keys of their own, so only a near miss is a slip.
-    _require_known({key: None for key in common if re.sub("[ _]", "-", str(key).lower()) in _KEYS or difflib.get_close_matches(str(key)[:40], _UNUSUAL, cutoff=0.85)}, _KEYS)
+    _require_known(
+        {
+            key: None
+            for key in common
+            if re.sub("[ _]", "-", str(key).lower()) in _KEYS
+            or difflib.get_close_matches(str(key)[:40], _UNUSUAL, cutoff=0.85)
+        },
+        _KEYS,
+    )
     point = {**common, **own, **own.get("rcm-data", {})}
     measured = {
         name: _measured(point[name], DIMENSIONS[name]) for name in DIMENSIONS if name in point
@@ -81,7 +102,9 @@ def _case(where: str, number: int, own: dict[str, Any], common: dict[str, Any], 
     state = checked_state(values, composition, kind == "mass fraction", _volumes(point, folder))
     require_positive(values, "ignition-delay")
     ignition = str(point["ignition-type"]["target"]), str(point["ignition-type"]["type"])
-    stated = uncertainties_of({name: size for name, (_, size) in measured.items() if size}, "ignition-delay")
+    stated = uncertainties_of(
+        {name: size for name, (_, size) in measured.items() if size}, "ignition-delay"
+    )
     return Case(where, with_ignition(state, *ignition), values["ignition-delay"], stated, number)
 
 

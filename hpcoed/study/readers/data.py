@@ -1,7 +1,7 @@
 """The files that a step names, each by the reader of its format."""
 
-import os
 import glob
+import os
 import pkgutil
 import re
 from pathlib import Path
@@ -50,14 +50,19 @@ _IN_A_FOLDER = (".csv", ".tsv", *workbook.SUFFIXES, *(s for kind in FORMATS for 
 def _observable_of(study: StudyFile, step: Step, path: Path, delays: bool) -> str:
     """The one of the step's that takes this file's measurements."""
     for feature in ("ignition_delay", "measured")[not delays :]:
-        names = [name for name in step.observables or () if study.observables[name].feature == feature]
+        names = [
+            name for name in step.observables or () if study.observables[name].feature == feature
+        ]
         if len(names) == 1 or (names and step.kind != "infer"):
             return names[0]
         if names:
             break
     if delays and step.kind != "infer":
         return ""
-    fix = f'Give steps.{step.name} one observable with feature = "{"ignition_delay" if delays else "measured"}".'
+    fix = (
+        f"Give steps.{step.name} one observable with feature = "
+        f'"{"ignition_delay" if delays else "measured"}".'
+    )
     raise InputError(f"{path}: it is not clear which observable its points measure. {fix}")
 
 
@@ -75,12 +80,16 @@ def _from_cases(study: StudyFile, step: Step, path: Path, cases: list[Case]) -> 
         f"{Path(case.where).name}: its volume history ends {span:.3g} s after compression, before "
         "the measured ignition, and the volume is then held. Check the history's time unit."
         for case in cases
-        if case.conditions.is_delay and (span := case.conditions.history_after_compression) < case.value
+        if case.conditions.is_delay
+        and (span := case.conditions.history_after_compression) < case.value
     ]
     noise = study.observables[name].noise if name else None
     if step.kind == "infer" and noise and noise.log and (none := values <= 0).any():
         measured[none] = np.nan
-        notes.append(f"{path.name}: {none.sum()} values are zero, which logarithmic noise cannot give. They are left out.")
+        notes.append(
+            f"{path.name}: {none.sum()} values are zero, which logarithmic noise cannot give. "
+            "They are left out."
+        )
     tags = np.array([case.conditions.tag for case in cases])
     return Data(
         np.full((len(cases), len(study.parameters)), np.nan),
@@ -114,10 +123,15 @@ def _paths(name: str, folder: Path) -> list[Path]:
     if os.path.isdir(path):
         found = [each for each in path.iterdir() if each.suffix.lower() in _IN_A_FOLDER]
     elif set(name) & set("*?[") and not os.path.exists(path):
-        found = [folder / each for each in glob.glob(os.path.expanduser(name), root_dir=folder, recursive=True)]
+        found = [
+            folder / each
+            for each in glob.glob(os.path.expanduser(name), root_dir=folder, recursive=True)
+        ]
     else:
         return [path]
-    if not (found := sorted(f for f in found if f.is_file() and not f.name.startswith((".", "~$")))):
+    if not (
+        found := sorted(f for f in found if f.is_file() and not f.name.startswith((".", "~$")))
+    ):
         raise InputError(f"{path}: there are no data files there. Check the path.")
     return found
 

@@ -39,7 +39,10 @@ def _against_conditions(study: StudyFile, path: Path, text: str, sheet: Sheet) -
                 column = read_sheet(path, text, study.units() | {alias: unit}, [alias], [])
                 given = units.convert(column.columns[alias], unit, units.si_unit(dimension))
                 apart = np.nan_to_num(np.abs(given / units.quantity(fixed, dimension) - 1))
-                cause = f"line {column.lines[apart.argmax()]}: its {alias} is {apart.max():.0%} off model.{condition}, which is {fixed}. Make it a design variable."
+                cause = (
+                    f"line {column.lines[apart.argmax()]}: its {alias} is {apart.max():.0%} off "
+                    f"model.{condition}, which is {fixed}. Make it a design variable."
+                )
                 notes += [(apart.max(), cause)] * bool(apart.max() > _SCATTER)
     if notes and max(notes)[0] > _CONTRADICTION:
         raise InputError(f"{path}, {max(notes)[1]}")
@@ -64,7 +67,9 @@ def from_sheet(whole: StudyFile, step: Step, path: Path, text: str) -> Data:
     wanted, required = _columns(study, step)
     words = {name: v.categories for name, v in study.design.items() if v.categories}
     runs = {_RUN: ""} if whole.times and _RUN not in known else {}
-    sheet = read_sheet(path, text, known | runs, [*wanted, *runs], required, words | {name: [] for name in runs})
+    sheet = read_sheet(
+        path, text, known | runs, [*wanted, *runs], required, words | {name: [] for name in runs}
+    )
     observed = dict.fromkeys(map(whole.written_name, step.observables or ()))
     if observed.keys() <= set(wanted) and not sheet.columns.keys() & observed:
         raise InputError(f"{path}: no column is an observable. Name one of {list(observed)}.")
@@ -78,7 +83,9 @@ def from_sheet(whole: StudyFile, step: Step, path: Path, text: str) -> Data:
             f"{', '.join(sheet.ignored)} were not read. Rename them if they are the same."
         )
     for name in sheet.errors.keys() & study.design.keys():
-        notes.append(f"{path.name}: the errors of {name} are not used. Give design.{name} a tolerance.")
+        notes.append(
+            f"{path.name}: the errors of {name} are not used. Give design.{name} a tolerance."
+        )
 
     fixed = {name: v.at for name, v in study.design.items() if v.at and name not in sheet.columns}
     each = max(map(len, fixed.values()), default=1)  # a row with no time stands for a whole run
@@ -101,4 +108,8 @@ def from_sheet(whole: StudyFile, step: Step, path: Path, text: str) -> Data:
         [(path, "line")],
         notes=notes,
     )
-    return by_call(whole, data, lines if fixed else block([_RUN], sheet.columns, 0.0)) if whole.times else data
+    return (
+        by_call(whole, data, lines if fixed else block([_RUN], sheet.columns, 0.0))
+        if whole.times
+        else data
+    )

@@ -56,7 +56,9 @@ class Names:
         # A long name may have a unit too, but no unit is long.
         start = max(len(cell) - bounds.WORD, 0)
         if match := _UNIT_IN_HEADER.fullmatch(cell, start):
-            readings.append((cell[:start] + match[1], (match[2] or match[3] or match[4] or "").strip()))
+            readings.append(
+                (cell[:start] + match[1], (match[2] or match[3] or match[4] or "").strip())
+            )
         for written, unit in readings:
             if name := self._find(written):
                 return Heading(name, unit)
@@ -73,7 +75,9 @@ class Names:
 
 def rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     stream = io.StringIO(text)
-    lines = (line.replace("\t", " ").strip() + "\n" for line in stream) if delimiter == " " else stream
+    lines = (
+        (line.replace("\t", " ").strip() + "\n" for line in stream) if delimiter == " " else stream
+    )
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         yield reader.line_num, [cell.strip() for cell in cells]
@@ -105,15 +109,25 @@ def find_header(text: str, names: Names) -> tuple[str, int, list[str]]:
     best, found = 0.0, (",", 1, head.split("\n")[0].split(","))
     for delimiter in _DELIMITERS:
         with contextlib.suppress(csv.Error):
-            for (line, cells), (_, below) in itertools.pairwise(itertools.chain(rows(head, delimiter), [(0, [])])):
+            for (line, cells), (_, below) in itertools.pairwise(
+                itertools.chain(rows(head, delimiter), [(0, [])])
+            ):
                 comment = bool(cells) and cells[0].startswith("#")
                 cells = _with_their_units(cells) if delimiter == " " else cells
-                matched = {(h.name, h.error): h for c in cells[:MOST_COLUMNS] if (h := names.heading(c))}
-                score = sum(_credit(heading, names.units) for heading in matched.values() if not heading.error)
+                matched = {
+                    (h.name, h.error): h for c in cells[:MOST_COLUMNS] if (h := names.heading(c))
+                }
+                score = sum(
+                    _credit(heading, names.units)
+                    for heading in matched.values()
+                    if not heading.error
+                )
                 score -= 0.5 * (delimiter == " ") + 0.2 * comment + 1e-3 * min(len(cells), 50)
                 # Prose splits on spaces too, so there every word must be a name or head a number.
                 if score > best and (
-                    delimiter != " " or len(matched) == len(cells) or (len(below) == len(cells) and all(map(NUMERIC.fullmatch, below)))
+                    delimiter != " "
+                    or len(matched) == len(cells)
+                    or (len(below) == len(cells) and all(map(NUMERIC.fullmatch, below)))
                 ):
                     best, found = score, (delimiter, line, cells)
     return found
@@ -121,6 +135,13 @@ def find_header(text: str, names: Names) -> tuple[str, int, list[str]]:
 
 def units_in_comments(lines: list[str], names: Names) -> dict[str, str]:
     """From lines such as '# T0 in K, tau in us'."""
-    said = (part.strip(' ."') for line in lines if line.lstrip('"').startswith("#") for part in re.split("[,;:\t]", line))
+    said = (
+        part.strip(' ."')
+        for line in lines
+        if line.lstrip('"').startswith("#")
+        for part in re.split("[,;:\t]", line)
+    )
     headings = filter(None, map(names.heading, itertools.islice(said, MOST_COLUMNS)))
-    return {h.name: h.unit for h in headings if h == Heading(h.name, h.unit) and units.is_unit(h.unit)}
+    return {
+        h.name: h.unit for h in headings if h == Heading(h.name, h.unit) and units.is_unit(h.unit)
+    }

@@ -1,18 +1,23 @@
 """ReSpecTh files: delays, profiles, outlet and stirred-reactor concentrations, and flames."""
 
+import functools
 import itertools
 from dataclasses import replace
-from hpcoed.study.readers.xml_text import load_xml
-import functools
-import re
 from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from hpcoed.errors import InputError
-from hpcoed.study import bounds, units
-from hpcoed.study.readers.cases import DIMENSIONS, VALUE, Case, Conditions, Shift, checked_state, require_positive, uncertainties_of, with_ignition
+from hpcoed.study import units
+from hpcoed.study.readers.cases import (
+    DIMENSIONS,
+    Case,
+    Shift,
+    checked_state,
+    require_positive,
+    uncertainties_of,
+    with_ignition,
+)
+from hpcoed.study.readers.xml_text import load_xml
 
 _DEFINITIONS = {"baseline max intercept from d/dt": "d/dt max extrapolated"}
 _DELAY, _SPEED, _FRACTION = "ignition-delay", "laminar-burning-velocity", "composition"
@@ -57,7 +62,10 @@ def _ignition(root: Element) -> tuple[str, str]:
     if ignition is None:
         raise ValueError("the file has no ignitionType. Add one.")
     kind = ignition.get("type", "")
-    if kind == "relative concentration" and units.quantity(ignition.get("amount", "0"), "number") == 0.5:
+    if (
+        kind == "relative concentration"
+        and units.quantity(ignition.get("amount", "0"), "number") == 0.5
+    ):
         kind = "1/2 max"
     return ignition.get("target", ""), _DEFINITIONS.get(kind, kind)
 
@@ -86,7 +94,9 @@ class _Shared:
         return [] if group is None else self._history(group)
 
 
-def _state(entries: list[Entry], inlet: tuple[str, ...]) -> tuple[dict[str, float], list[tuple[str, float]]]:
+def _state(
+    entries: list[Entry], inlet: tuple[str, ...]
+) -> tuple[dict[str, float], list[tuple[str, float]]]:
     """The point's quantities, and its first composition, whose properties are named `inlet`."""
     values, composition = dict[str, float](), list[tuple[str, float]]()
     for entry in entries:
@@ -97,7 +107,9 @@ def _state(entries: list[Entry], inlet: tuple[str, ...]) -> tuple[dict[str, floa
             composition.append((_species(entry[0]), _value(entry, "number")))
         for component in components:
             for amount in component.findall("amount"):
-                composition.append((_species(component), _value((amount, amount.text or ""), "number")))
+                composition.append(
+                    (_species(component), _value((amount, amount.text or ""), "number"))
+                )
     return values, composition
 
 
@@ -121,16 +133,28 @@ def _stated(entries: list[Entry], values: dict[str, float], species: str = "") -
 
 def _reactor(root: Element) -> tuple[str, str]:
     """For a file of concentrations: its reactor, and the quantity that says for how long."""
-    kind, apparatus = (root.findtext(tag, "").lower() for tag in ("experimentType", "apparatus/kind"))
+    kind, apparatus = (
+        root.findtext(tag, "").lower() for tag in ("experimentType", "apparatus/kind")
+    )
     if "stirred" in kind:
         return "stirred", "residence-time"
     if "outlet" not in kind and "time profile" not in kind:
-        raise ValueError(f"a {kind.strip() or 'file of no experimentType':.60} is not simulated. Leave the file out.")
-    return "" if "shock" in apparatus else "isothermal", "residence-time" if "outlet" in kind else "time"
+        raise ValueError(
+            f"a {kind.strip() or 'file of no experimentType':.60} is not simulated. "
+            "Leave the file out."
+        )
+    return (
+        "" if "shock" in apparatus else "isothermal",
+        "residence-time" if "outlet" in kind else "time",
+    )
 
 
-def _cases(where: str, root: Element, shared: _Shared, number: int, entries: list[Entry], measured: str) -> list[Case]:
-    inlet = ("initial-composition",) if measured == _FRACTION else ("initial-composition", _FRACTION)
+def _cases(
+    where: str, root: Element, shared: _Shared, number: int, entries: list[Entry], measured: str
+) -> list[Case]:
+    inlet = (
+        ("initial-composition",) if measured == _FRACTION else ("initial-composition", _FRACTION)
+    )
     values, composition = _state(entries, inlet)
     state = checked_state(values, composition, False, shared.volumes(number))
     if measured != _FRACTION:
@@ -146,7 +170,9 @@ def _cases(where: str, root: Element, shared: _Shared, number: int, entries: lis
     for entry in entries:
         if _name(entry[0]) == _FRACTION and entry[0].find("component") is None:
             species, value = _species(entry[0]), _value(entry, "number")
-            stated = uncertainties_of(_stated(entries, values | {_FRACTION: value}, species), _FRACTION)
+            stated = uncertainties_of(
+                _stated(entries, values | {_FRACTION: value}, species), _FRACTION
+            )
             conditions = replace(state, target=species, reactor=reactor, time=values[duration])
             cases.append(Case(where, conditions, value, stated, number))
     return cases
@@ -163,7 +189,9 @@ def _shift(element: Element, cases: list[Case]) -> Shift:
         a, b = max(pairs, key=lambda ab: abs(ab[1][1] - ab[0][1]) / (ab[1][0] - ab[0][0]))
         return Shift(target, 0.0, (a[0] + b[0]) / 2)
     if not kind.startswith(("half", "relative")):
-        raise ValueError(f"'{kind}' is not a type that is supported. Use half, relative or inflexion.")
+        raise ValueError(
+            f"'{kind}' is not a type that is supported. Use half, relative or inflexion."
+        )
     share = 0.5 if kind.startswith("half") else units.quantity(element.get("amount"), "number")
     first = dict(cases[0].conditions.composition).get(target, 0.0)
     level = share * (first if first and "increase" not in kind else max(value for _, value in seen))
@@ -175,8 +203,12 @@ def _shift(element: Element, cases: list[Case]) -> Shift:
 
 def read_respecth(path: Path, text: str) -> list[Case]:
     root = load_xml(path, text)
-    groups = [(group, set(map(_name, group.findall("property")))) for group in root.findall("dataGroup")]
-    measured = next((m for m in (_DELAY, _SPEED, _FRACTION) if any(m in names for _, names in groups)), "")
+    groups = [
+        (group, set(map(_name, group.findall("property")))) for group in root.findall("dataGroup")
+    ]
+    measured = next(
+        (m for m in (_DELAY, _SPEED, _FRACTION) if any(m in names for _, names in groups)), ""
+    )
     points = [point for group, names in groups if measured in names for point in _points(group)]
     common = [(p, p.findtext("value", "")) for p in root.findall("commonProperties/property")]
     cases, shared, where = list[Case](), _Shared(root), ""
@@ -187,9 +219,14 @@ def read_respecth(path: Path, text: str) -> list[Case]:
         if (element := root.find("timeshift")) is not None and measured == _FRACTION:
             where = f"{path}, timeshift"
             shift = _shift(element, cases)
-            cases = [replace(case, conditions=replace(case.conditions, shift=shift)) for case in cases]
+            cases = [
+                replace(case, conditions=replace(case.conditions, shift=shift)) for case in cases
+            ]
     except ValueError as error:
         raise InputError(f"{where}: {error}") from None
     if not cases:
-        raise InputError(f"{path}: it has no ignition delays, concentrations or burning velocities. Name a ReSpecTh file that does.")
+        raise InputError(
+            f"{path}: it has no ignition delays, concentrations or burning velocities. "
+            "Name a ReSpecTh file that does."
+        )
     return cases

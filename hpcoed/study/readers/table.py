@@ -35,7 +35,9 @@ class Data:
     def digest(self) -> str:
         """Of the numbers alone, so that saving a file again in another way changes nothing."""
         stated = repr([case.uncertainties for case in self.cases.values()])
-        digest = hashlib.sha256(stated.replace(f"'{VALUE}'", "'ignition-delay'").encode())  # as in format 1
+        digest = hashlib.sha256(
+            stated.replace(f"'{VALUE}'", "'ignition-delay'").encode()
+        )  # as in format 1
         added = (part for part in (self.errors, self.beyond) if part.any())
         for part in (self.parameters, self.experiments.as_rows(), self.measured, *added):
             digest.update(part.tobytes())
@@ -51,6 +53,8 @@ class Data:
             experiments=Experiments.joined([part.experiments for part in parts]),
             file=np.repeat(np.arange(len(parts)), np.diff(offsets)),
             files=[part.files[0] for part in parts],
-            cases={offsets[n] + row: c for n, part in enumerate(parts) for row, c in part.cases.items()},
+            cases={
+                offsets[n] + row: c for n, part in enumerate(parts) for row, c in part.cases.items()
+            },
             notes=[note for part in parts for note in part.notes],
         )

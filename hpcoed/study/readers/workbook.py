@@ -33,10 +33,19 @@ def read_workbook(path: Path) -> str:
     except InputError:
         raise
     except Exception as error:  # the library lets through whatever its parsers raise
-        raise InputError(f"{path}: cannot be read as a workbook ({error!s:.100}). Export it as CSV.") from None
-    numeric = [name for name, rows in sheets.items() if any(isinstance(c, int | float) for row in rows for c in row)]
+        raise InputError(
+            f"{path}: cannot be read as a workbook ({error!s:.100}). Export it as CSV."
+        ) from None
+    numeric = [
+        name
+        for name, rows in sheets.items()
+        if any(isinstance(c, int | float) for row in rows for c in row)
+    ]
     if len(numeric) > 1:
-        raise InputError(f"{path}: the sheets {', '.join(numeric)} all hold numbers. Save the one that is meant alone.")
+        raise InputError(
+            f"{path}: the sheets {', '.join(numeric)} all hold numbers. "
+            "Save the one that is meant alone."
+        )
     rows = sheets[numeric[0]] if numeric else next(iter(sheets.values()), [])
     text = io.StringIO()
     cells = ([" ".join(c.split()) if isinstance(c, str) else c for c in row] for row in rows)

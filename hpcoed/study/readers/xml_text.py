@@ -33,5 +33,3 @@ def load_xml(path: Path, text: str) -> Element:
     except (ElementTree.ParseError, ValueError) as error:
         raise InputError(f"{path}: not valid XML ({error}). Correct it there.") from None
     return element  # the root is the last to end
-
-

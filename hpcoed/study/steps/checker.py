@@ -1,14 +1,13 @@
 """Checks of a step against the study and the steps before it."""
 
 import os
-from pathlib import Path
-from hpcoed.study.checks import at_key
-from hpcoed.study.formulas import Constraint, Formula
 from collections.abc import Collection
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpcoed.errors import KeyProblem
-from hpcoed.study.checks import require_known
+from hpcoed.study.checks import at_key, require_known
+from hpcoed.study.formulas import Constraint, Formula
 from hpcoed.study.steps.base import Step
 
 if TYPE_CHECKING:
@@ -21,7 +20,9 @@ _LONGEST_NAME = 100  # bytes
 class Checker:
     """The checks that several kinds of step share."""
 
-    def __init__(self, study: "StudyFile", step: Step, earlier: dict[str, Any], folder: Path) -> None:
+    def __init__(
+        self, study: "StudyFile", step: Step, earlier: dict[str, Any], folder: Path
+    ) -> None:
         self.study, self.step, self.earlier, self._folder = study, step, earlier, folder
 
     def refuse(self, field: str, cause: str) -> KeyProblem:
@@ -57,11 +58,20 @@ class Checker:
         of_files = {name for name in wanted if self.study.observables[name].feature == "measured"}
         if of_files and (field != "using" or not self.step.data_files()):
             if observables or of_files == wanted:
-                cause = f"'{min(of_files)}' is what a data file measured. Use an observable with another feature."
+                cause = (
+                    f"'{min(of_files)}' is what a data file measured. "
+                    "Use an observable with another feature."
+                )
                 raise KeyProblem(key, cause)
             wanted -= of_files
-        if using == "model" and self.study.model.kind == "none" and not getattr(self.step, "simulations", None):
-            raise self.refuse(field, "the study has no [model]. Add one, or use a surrogate of simulations.")
+        if (
+            using == "model"
+            and self.study.model.kind == "none"
+            and not getattr(self.step, "simulations", None)
+        ):
+            raise self.refuse(
+                field, "the study has no [model]. Add one, or use a surrogate of simulations."
+            )
         return [name for name in offered if name in wanted]
 
     def complete(

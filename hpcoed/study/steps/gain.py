@@ -4,13 +4,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from hpcoed.study.checks import at_key
-from hpcoed.study.formulas import Constraint
 from hpcoed.study.schema import NEWER, Count, NoiseModel, Positive, Section
 from hpcoed.study.steps.base import Design, NamedDesign, Names, Step
 from hpcoed.study.steps.checker import Checker
 
 _FEWEST_EVALUATIONS = 100
+_TOLERANCE_FOR_MECHANISMS = 0.09  # nats
 _EVALUATIONS = {"surrogate": 10**8, "quick": 10**8, "solver": 10**6, "slow": 10**5}
 
 
@@ -84,11 +83,15 @@ class GainStep(Step):
         checker.noise(self.observables)
         checker.limits(self.constraints, getattr(self, "cost", None))
         if self.goal != "parameters" and (not study.rivals or self.predict):
-            raise checker.refuse("goal", "it needs [rivals], and no predict. Add them, or remove it.")
+            raise checker.refuse(
+                "goal", "it needs [rivals], and no predict. Add them, or remove it."
+            )
         if wanted := self.predict:
             wanted.observables = checker.source("predict.using", wanted.using, wanted.observables)
             if wanted.noise and any(isinstance(size, str) for size in wanted.noise.sizes.values()):
-                raise checker.refuse("predict.noise", "it says how closely to predict. Give numbers.")
+                raise checker.refuse(
+                    "predict.noise", "it says how closely to predict. Give numbers."
+                )
             if not wanted.noise:
                 checker.noise(wanted.observables)
 
@@ -97,6 +100,12 @@ class GainStep(Step):
     ) -> None:
         study = checker.study
         if isinstance(estimator, AutoEstimator):
+            if (
+                using == "model"
+                and study.whole_mechanism
+                and "tolerance" not in estimator.model_fields_set
+            ):
+                estimator.tolerance = _TOLERANCE_FOR_MECHANISMS
             estimator.max_evaluations = estimator.max_evaluations or _EVALUATIONS[study.pace(using)]
             return
         nuisance = any(parameter.nuisance for parameter in study.parameters.values())

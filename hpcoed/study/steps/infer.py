@@ -1,10 +1,10 @@
 """The keys of an `infer` step."""
 
-from hpcoed.study.checks import require_known
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from hpcoed.study.checks import require_known
 from hpcoed.study.schema import NEWER, Count, Number, Section
 from hpcoed.study.steps.base import Design, Files, NamedDesign, Step, as_list
 from hpcoed.study.steps.checker import Checker
@@ -73,7 +73,9 @@ class Infer(Step):
         study = checker.study
         if study.rivals or synthetic.rival:
             synthetic.rival = synthetic.rival or next(iter(study.rivals or ()))
-            require_known(f"{self.key}.synthetic.rival", synthetic.rival, study.rivals or (), "a rival")
+            require_known(
+                f"{self.key}.synthetic.rival", synthetic.rival, study.rivals or (), "a rival"
+            )
             if study.role != f"rivals.{synthetic.rival}":
                 return
         if study.rates:  # a rate that is left out is as the mechanism has it

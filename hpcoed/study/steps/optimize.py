@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
-from hpcoed.study.checks import at_key
-from hpcoed.study.formulas import Formula
 from hpcoed.study.schema import Count, NotNegative, Positive
 from hpcoed.study.steps.base import ExperimentCount
 from hpcoed.study.steps.checker import Checker
@@ -66,7 +64,7 @@ class Optimize(GainStep):
 
     def _check_noisy(self, checker: Checker) -> None:
         variables = checker.study.design
-        listed = any(variable.values for variable in variables.values())
+        listed = any(variable.levels for variable in variables.values())
         if listed or self.constraints or self.max_cost or self.choose:
             cause = f"{self.method} keeps no constraints, max_cost, choose or lists of values."
             raise checker.refuse("method", f'{cause} Use "gradient".')

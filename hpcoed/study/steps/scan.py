@@ -45,7 +45,9 @@ class Scan(GainStep):
         variables = checker.study.design
         self.grid |= {name: len(v.levels) for name, v in variables.items() if v.levels}
         checker.complete("grid", self.grid, variables, "design variable")
-        settings = math.prod(math.comb(size, variables[name].samples or 1) for name, size in self.grid.items())
+        settings = math.prod(
+            math.comb(size, variables[name].samples or 1) for name, size in self.grid.items()
+        )
         if math.comb(settings + self.experiments - 1, self.experiments) > _MOST_DESIGNS:
             cause = f"this gives over {_MOST_DESIGNS:,} designs. Coarsen it, or optimize."
             raise checker.refuse("grid", cause)

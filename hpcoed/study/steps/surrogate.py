@@ -1,14 +1,21 @@
 """The keys of a `surrogate` step."""
 
-from hpcoed.study.steps.base import Files, as_list, designs_among, files_among
 import math
-from pathlib import PurePath
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from hpcoed.study.schema import NEWER, Count, NotNegative
-from hpcoed.study.steps.base import Design, NamedDesign, Names, Step
+from hpcoed.study.steps.base import (
+    Design,
+    Files,
+    NamedDesign,
+    Names,
+    Step,
+    as_list,
+    designs_among,
+    files_among,
+)
 from hpcoed.study.steps.checker import Checker
 
 if TYPE_CHECKING:
@@ -52,11 +59,15 @@ class Surrogate(Step):
         checker.uncertain()
         if self.model and self.using != "model":
             raise checker.refuse("model", "the step fits another surrogate. Remove this, or using.")
-        if self.simulations and (self.at or self.model or self.order or self.using != "model" or study.rivals):
+        if self.simulations and (
+            self.at or self.model or self.order or self.using != "model" or study.rivals
+        ):
             cause = "a table is fitted as it is. Remove at, model, method, using and [rivals]."
             raise checker.refuse("simulations", cause)
         if self.model and study.rivals:
-            raise checker.refuse("model", "each rival's surrogate is of its own model. Remove this.")
+            raise checker.refuse(
+                "model", "each rival's surrogate is of its own model. Remove this."
+            )
         if checker.misses_unknown or not self.at:
             checker.varies_conditions()
         if not self.max_evaluations:

@@ -1,22 +1,29 @@
 """The reference engine: Cantera, stepped from Python."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cantera
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from hpcoed.models.answers import PointFailed
-from hpcoed.models.kinetics.features import FIT_POINTS, LEAST_RISE, SETTLED, read_feature
-from hpcoed.models.kinetics.mechanism.loading import Mechanism
-from hpcoed.models.kinetics.reactors import RateChange, Reactors
-from hpcoed.numerics import Array
-from hpcoed.study.readers.cases import Conditions
+from hpcoed.models.kinetics.features import (
+    FIT_POINTS,
+    LAST_VALUE,
+    LEAST_RISE,
+    SETTLED,
+    read_feature,
+)
 from hpcoed.models.kinetics.mechanism.changing import set_rates
-from hpcoed.models.kinetics.reactors import CONSTANT_VOLUME, ISOTHERMAL, STIRRED
-from hpcoed.models.kinetics.features import LAST_VALUE
+from hpcoed.models.kinetics.mechanism.loading import Mechanism
+from hpcoed.models.kinetics.reactors import (
+    CONSTANT_VOLUME,
+    ISOTHERMAL,
+    STIRRED,
+    RateChange,
+    Reactors,
+)
+from hpcoed.numerics import Array
 
 # CVODES fails now and then at an isolated point, and succeeds there with another tolerance.
 TOLERANCES = (1e-7, 3e-9, 1e-5)
@@ -49,8 +56,14 @@ class CanteraEngine:
     def _network(self, reactors: Reactors, row: int) -> Any:
         gas, ideal = self._gas, self._gas.thermo_model == "ideal-gas"
         energy = "off" if reactors.vessel in (ISOTHERMAL, STIRRED) else "on"
-        outside = cantera.Reservoir(gas, clone=True) if reactors.vessel == STIRRED or reactors.walls is not None else None
-        reactor = _REACTORS[ideal, reactors.vessel != CONSTANT_VOLUME](gas, energy=energy, clone=False)
+        outside = (
+            cantera.Reservoir(gas, clone=True)
+            if reactors.vessel == STIRRED or reactors.walls is not None
+            else None
+        )
+        reactor = _REACTORS[ideal, reactors.vessel != CONSTANT_VOLUME](
+            gas, energy=energy, clone=False
+        )
         reactor.volume = 1.0
         if reactors.walls is not None:
             wall = reactors.walls[row]
@@ -69,7 +82,9 @@ class CanteraEngine:
         compressed, history_end = (wall.compressed, wall.times[-1]) if wall else (0.0, 0.0)
         network.rtol, network.atol = tolerance, 1e-10 * tolerance
         if wall:
-            network.max_time_step = min(history_end / 500, 20 * np.diff(wall.times).min() + end / 1e5)
+            network.max_time_step = min(
+                history_end / 500, 20 * np.diff(wall.times).min() + end / 1e5
+            )
         place = {name: 3 + k for k, name in enumerate(gas.species_names)}
         columns = [{"heat_release": 0, "temperature": 1, "pressure": 2, **place}[n] for n in names]
         times, rows, peaks = [0.0], [], np.full(len(names), -np.inf)
@@ -120,6 +135,8 @@ class CanteraEngine:
 def read_observables(trace: Trace, reactors: Reactors) -> list[float]:
     work, level = np.zeros((2, FIT_POINTS)), float(reactors.level)
     return [
-        trace.signals[s][-1] if kind == LAST_VALUE else read_feature(kind, trace.time, trace.signals[s], level, work)
+        trace.signals[s][-1]
+        if kind == LAST_VALUE
+        else read_feature(kind, trace.time, trace.signals[s], level, work)
         for s, kind in reactors.wanted
     ]

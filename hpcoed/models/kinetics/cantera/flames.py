@@ -40,7 +40,11 @@ class FlameEngine:
         halved = cantera.FreeFlame(self._nominal_gas, grid=fine)
         halved.set_initial_guess()
         places = (coarse - coarse[0]) / np.ptp(coarse)
-        for name, values in [("velocity", solution.velocity), ("T", solution.T), *zip(solution.species_names, solution.Y.T, strict=True)]:
+        for name, values in [
+            ("velocity", solution.velocity),
+            ("T", solution.T),
+            *zip(solution.species_names, solution.Y.T, strict=True),
+        ]:
             halved.flame.set_profile(name, places, values)
         halved.fixed_temperature = flame.fixed_temperature
         halved.energy_enabled = True
@@ -49,7 +53,11 @@ class FlameEngine:
 
     def solve(self, reactors: Reactors, row: int, with_slopes: bool) -> tuple[float, Array]:
         """The burning velocity, and its slope in each reaction's ln A."""
-        state = reactors.temperature[row], reactors.pressure[row], tuple(reactors.mole_fractions[row])
+        state = (
+            reactors.temperature[row],
+            reactors.pressure[row],
+            tuple(reactors.mole_fractions[row]),
+        )
         gas = self._gas
         try:
             (solution, anchor), factor = self._nominal(*state)
@@ -70,5 +78,9 @@ def _log_slopes(flame: Any) -> Array:
     gas = flame.gas
     own = [gas.multiplier(r) for r in range(gas.n_reactions)]
     weights = np.zeros(sum(domain.n_components * domain.n_points for domain in flame.domains))
-    weights[flame.inlet.n_components + flame.flame.component_index("velocity")] = 1 / flame.velocity[0]
-    return flame.solve_adjoint(lambda _, r, by: gas.set_multiplier(own[r] * (1 + by), r), len(own), weights)
+    weights[flame.inlet.n_components + flame.flame.component_index("velocity")] = (
+        1 / flame.velocity[0]
+    )
+    return flame.solve_adjoint(
+        lambda _, r, by: gas.set_multiplier(own[r] * (1 + by), r), len(own), weights
+    )

@@ -8,10 +8,27 @@ that part is a difference of Jacobians along k_s.
 from typing import NamedTuple
 
 from hpcoed.models.kinetics.compiled.equations import (
-    HEAT_RELEASE, HELD, VOLUME, WALL_SPEED, Mixture, add_rate_slopes, choose_fits, derivative, heat_weights, jacobian,
+    HEAT_RELEASE,
+    HELD,
+    VOLUME,
+    WALL_SPEED,
+    Mixture,
+    add_rate_slopes,
+    choose_fits,
+    derivative,
+    heat_weights,
+    jacobian,
 )
 from hpcoed.models.kinetics.compiled.integrator import (
-    FINISHED, RECORDED, SIGNAL_HEAT_RELEASE, SIGNAL_PRESSURE, SIGNAL_TEMPERATURE, SKIPPED, STEP, Batch, Scratch,
+    FINISHED,
+    RECORDED,
+    SIGNAL_HEAT_RELEASE,
+    SIGNAL_PRESSURE,
+    SIGNAL_TEMPERATURE,
+    SKIPPED,
+    STEP,
+    Batch,
+    Scratch,
 )
 from hpcoed.models.kinetics.compiled.rosenbrock import STAGES, TIMES, A, C, stage_state, take_stages
 from hpcoed.models.kinetics.compiled.sparse import substitute_transposed
@@ -21,8 +38,6 @@ from hpcoed.models.kinetics.features import measure
 from hpcoed.numerics import Array
 from hpcoed.numerics.jit import helper, kernel
 from hpcoed.numerics.lanes import Lanes, Rows, absolute, any_lane, skip
-from hpcoed.models.kinetics.features import LAST_VALUE, PEAK_VALUE
-from hpcoed.numerics.lanes import where
 
 _NEAR = 6  # steps on each side of a feature, on which it may depend
 _NUDGE = 1e-5  # of a signal's change there
@@ -32,8 +47,7 @@ ROWS_OF_WORK = 2 * STAGES + 3  # times the state's size
 
 class Backward(NamedTuple):
     seeds: Array  # lane, step: ∂ feature / ∂ signal
-    seed: Array  # one row of those; whether it is a lane's first; and the signal's size
-    first_seeds: Array
+    seed: Array  # one row of those
     costate: Array
     work: Array
     matrix: Array
@@ -50,15 +64,16 @@ def _find_seeds(batch: Batch, scratch: Scratch, lane: int, wanted: int, back: Ba
     for i in range(len(time)):
         before, after = max(i - _NEAR, 0), min(i + _NEAR, len(time) - 1)
         if time[before] <= summit <= time[after] or time[before] <= value <= time[after]:
-            own, change = signal[i], abs(signal[after] - signal[i]) + abs(signal[i] - signal[before])
+            own, change = (
+                signal[i],
+                abs(signal[after] - signal[i]) + abs(signal[i] - signal[before]),
+            )
             nudge = _NUDGE * change + 1e-12 * abs(own) + 1e-200
             signal[i] = own + nudge
             above = measure(kind, time, signal, batch.level, scratch.fit)[0]
             signal[i] = own - nudge
             below = measure(kind, time, signal, batch.level, scratch.fit)[0]
             signal[i], back.seeds[lane, first + i] = own, (above - below) / (2 * nudge)
-            if not last and kind != LAST_VALUE:
-                back.first_seeds[lane] = first + i
             last = first + i
     return last
 
@@ -74,7 +89,9 @@ def _add_transposed(tables: Tables, matrix: Rows, u: Rows, scale: Lanes, total: 
 
 
 @helper
-def _pull(tables: Tables, mixture: Mixture, back: Backward, y: Rows, u: Rows, scale: Lanes, total: Rows) -> None:
+def _pull(
+    tables: Tables, mixture: Mixture, back: Backward, y: Rows, u: Rows, scale: Lanes, total: Rows
+) -> None:
     """Add scale · the slopes of uᵀ f(y): in the state to `total`, and in the rates to theirs."""
     slope = skip(rows(back.work), 2 * STAGES * len(back.costate))
     derivative(tables, mixture, y, slope)
@@ -148,27 +165,12 @@ def _sow(tables: Tables, mixture: Mixture, scratch: Scratch, back: Backward, sig
         costate[moles] -= seed * y[signal] / (y[moles] * y[moles])
 
 
-@helper
-def _steady(tables: Tables, mixture: Mixture, scratch: Scratch, back: Backward, signal: int, shift: float) -> None:
-    """A head start in time must move the feature by `shift`. A sharp feature that slides between
-    the steps does not, so its first seed is changed to make up for that."""
-    seed, costate, slope = rows(back.seed), rows(back.costate), rows(scratch.stages)
-    first, before, after = seed[1] > 0.0, splat(0.0), splat(0.0)
-    derivative(tables, mixture, rows(scratch.state), slope)
-    for i in range(len(back.costate)):
-        before += costate[i] * slope[i]
-    size = absolute(before) + abs(shift)  # of the change in those sums that the trial seed makes
-    seed[0] = trial = where(first, size * rows(scratch.clock)[STEP] / seed[2], 0.0)
-    _sow(tables, mixture, scratch, back, signal)
-    for i in range(len(back.costate)):
-        after += costate[i] * slope[i]
-    seed[0] = where(first, trial * (shift - after) / (after - before), 0.0)
-    _sow(tables, mixture, scratch, back, signal)
-
-
 @kernel
-def sweep_back(tables: Tables, mixture: Mixture, batch: Batch, scratch: Scratch, back: Backward, wanted: int) -> None:
-    """After `integrate_reactors` kept the paths of at most WIDTH reactors. `back` starts at zero."""
+def sweep_back(
+    tables: Tables, mixture: Mixture, batch: Batch, scratch: Scratch, back: Backward, wanted: int
+) -> None:
+    """After `integrate_reactors` kept the paths of at most WIDTH reactors. `back` starts at
+    zero."""
     size, last, count = len(scratch.state), 0, len(batch.start)
     for lane in range(count):
         if batch.status[lane] == FINISHED:
@@ -181,16 +183,13 @@ def sweep_back(tables: Tables, mixture: Mixture, batch: Batch, scratch: Scratch,
             for i in range(size):
                 scratch.state[i, lane] = path[i]
             mixture.bulk[HELD, lane], mixture.bulk[WALL_SPEED, lane] = path[size], path[size + 1]
-            scratch.clock[STEP, lane] = max(scratch.traces[own, 0, after] - scratch.traces[own, 0, at], 1e-18)
+            scratch.clock[STEP, lane] = max(
+                scratch.traces[own, 0, after] - scratch.traces[own, 0, at], 1e-18
+            )
             back.seed[0, lane] = back.seeds[lane, n]
-            back.seed[2, lane] = abs(scratch.traces[own, batch.wanted[wanted, 0] + 1, at]) + 1e-30
-            back.seed[1, lane] = 0 < n == back.first_seeds[lane]
         choose_fits(tables, mixture, rows(scratch.state))
         if n < last:
             derivative(tables, mixture, rows(scratch.state), rows(scratch.stages))
             _step_back(tables, mixture, scratch, back)
         if any_lane(absolute(rows(back.seed)[0]) > 0.0):
             _sow(tables, mixture, scratch, back, batch.signals[batch.wanted[wanted, 0]])
-        if any_lane(rows(back.seed)[1] > 0.0):
-            shift = 0.0 if batch.wanted[wanted, 1] == PEAK_VALUE else -1.0
-            _steady(tables, mixture, scratch, back, batch.signals[batch.wanted[wanted, 0]], shift)

@@ -1,36 +1,42 @@
 """The compiled engine: lays out memory for the integrator and calls it."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcoed.models.kinetics.compiled import wide
+from hpcoed.models.kinetics.compiled.adjoint import ROWS_OF_WORK, Backward, sweep_back
 from hpcoed.models.kinetics.compiled.equations import ROWS_OF_BULK, ROWS_OF_SPECIES, Mixture
 from hpcoed.models.kinetics.compiled.integrator import (
+    COLUMNS_OF_LANE,
+    FAILED,
     ROWS_OF_CLOCK,
     Batch,
     Scratch,
     integrate_reactors,
 )
 from hpcoed.models.kinetics.compiled.rates import ENERGY, ROWS_OF_RATE, A, B
+from hpcoed.models.kinetics.compiled.rosenbrock import STAGES
 from hpcoed.models.kinetics.compiled.tables import (
     GAS_CONSTANT,
     RATE,
     arrhenius_expressions,
     build_tables,
 )
-from hpcoed.models.kinetics.features import FIT_POINTS
+from hpcoed.models.kinetics.features import FIT_POINTS, LAST_VALUE, PEAK_TIME, PEAK_VALUE
 from hpcoed.models.kinetics.mechanism.pruning import Part
-from hpcoed.models.kinetics.reactors import BULK_SIGNALS, RateChange, Reactors
+from hpcoed.models.kinetics.reactors import (
+    BULK_SIGNALS,
+    CONSTANT_VOLUME,
+    ISOTHERMAL,
+    STIRRED,
+    RateChange,
+    Reactors,
+    Wall,
+)
 from hpcoed.numerics import Array
-from dataclasses import replace
-from typing import NamedTuple
-from hpcoed.models.kinetics.compiled.adjoint import ROWS_OF_WORK, Backward, sweep_back
-from hpcoed.models.kinetics.compiled.integrator import COLUMNS_OF_LANE, FAILED
-from hpcoed.models.kinetics.compiled.rosenbrock import STAGES
-from hpcoed.models.kinetics.features import LAST_VALUE, PEAK_TIME, PEAK_VALUE
-from hpcoed.models.kinetics.reactors import CONSTANT_VOLUME, ISOTHERMAL, STIRRED, Wall
 
 RELATIVE_TOLERANCE = 3e-4
 _FINE_TOLERANCE, _MOST_DOUBT = 1e-5, 1e-3
@@ -47,7 +53,9 @@ class Outcomes(NamedTuple):
 
 
 def _wall_table(walls: Sequence[Wall]) -> tuple[Array, Array]:
-    blocks = [np.vstack([np.column_stack([w.times, w.volumes, w.speeds]), [np.inf] * 3]) for w in walls]
+    blocks = [
+        np.vstack([np.column_stack([w.times, w.volumes, w.speeds]), [np.inf] * 3]) for w in walls
+    ]
     return np.concatenate([*blocks, np.zeros((0, 3))]), np.cumsum([0, *map(len, blocks)])
 
 
@@ -136,18 +144,28 @@ class CompiledEngine:
                 sweep_back(self.tables, mixture, batch, scratch, back, n)
                 slopes[:, column, self._reactions] = back.slopes.T[: len(slopes)]
             _keep_time(some, batch.values, slopes, peaks)
-            parts.append((batch.values[:, :count], batch.status, batch.steps, slopes[:, :count], batch.doubts))
+            parts.append(
+                (
+                    batch.values[:, :count],
+                    batch.status,
+                    batch.steps,
+                    slopes[:, :count],
+                    batch.doubts,
+                )
+            )
         *found, doubts = map(np.concatenate, zip(*parts, strict=True))
         return Outcomes(*found), doubts
 
     def _backward(self, scratch: Scratch) -> Backward:
         size = len(scratch.state)
-        sizes = 3, size, ROWS_OF_WORK * size, len(scratch.matrix), len(self._reactions)
+        sizes = 1, size, ROWS_OF_WORK * size, len(scratch.matrix), len(self._reactions)
         seed, *others = map(wide.zeros, sizes)
         seeds = np.zeros((wide.WIDTH, scratch.traces.shape[2]))
-        return Backward(seeds, seed, np.zeros(wide.WIDTH, np.int64), *others)
+        return Backward(seeds, seed, *others)
 
-    def _run(self, reactors: Reactors, tolerance: float, keep_paths: bool) -> tuple[Mixture, Batch, Scratch]:
+    def _run(
+        self, reactors: Reactors, tolerance: float, keep_paths: bool
+    ) -> tuple[Mixture, Batch, Scratch]:
         count, signals = len(reactors.temperature), reactors.signals
         start = [reactors.mole_fractions[:, self._order], np.ones(count), reactors.temperature]
         volume = GAS_CONSTANT * reactors.temperature / reactors.pressure
@@ -184,7 +202,10 @@ class CompiledEngine:
             np.empty(count, np.int64),
             np.zeros(count),
         )
-        mixture, scratch = self.mixture(reactors.vessel, bool(given)), self._scratch(len(signals), room)
+        mixture, scratch = (
+            self.mixture(reactors.vessel, bool(given)),
+            self._scratch(len(signals), room),
+        )
         integrate_reactors(self.tables, mixture, batch, scratch)
         times = [kind not in (PEAK_VALUE, LAST_VALUE) for _, kind in reactors.wanted]
         batch.values[:, times] -= compressed[:, None]

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from hpcoed.models.kinetics.compiled.powers import drives
 from hpcoed.models.kinetics.compiled.rates import (
     BY_COLLIDER,
     BY_PRESSURE,
@@ -15,6 +16,7 @@ from hpcoed.models.kinetics.compiled.rates import (
 from hpcoed.models.kinetics.compiled.tables import (
     BODY,
     GAS_CONSTANT,
+    LAW,
     MOST_MOLECULES,
     PRODUCTS,
     RATE,
@@ -26,8 +28,6 @@ from hpcoed.models.kinetics.compiled.wide import rows, splat
 from hpcoed.numerics import Array
 from hpcoed.numerics.jit import helper, inlined
 from hpcoed.numerics.lanes import Lanes, Rows, log, quick_exp, skip, where
-from hpcoed.models.kinetics.compiled.powers import drives
-from hpcoed.models.kinetics.compiled.tables import LAW
 
 HELD, VOLUME, HEAT_CAPACITY, HEAT_RELEASE, WALL_SPEED, FLUSHING = range(6)
 ROWS_OF_BULK = 6
@@ -280,11 +280,15 @@ def jacobian(tables: Tables, mixture: Mixture, y: Rows, slope: Rows, matrix: Row
 
 
 @helper
-def add_rate_slopes(tables: Tables, mixture: Mixture, y: Rows, u: Rows, scale: Lanes, total: Rows) -> None:
+def add_rate_slopes(
+    tables: Tables, mixture: Mixture, y: Rows, u: Rows, scale: Lanes, total: Rows
+) -> None:
     """Add scale · uᵀ ∂f/∂ ln A for each reaction to `total`, straight after `derivative` at y."""
     reactions, count = tables.reactions, len(tables.thermo)
     bulk, species = rows(mixture.bulk), _species(mixture, count)
-    heating = splat(0.0) if mixture.isothermal else u[count + 1] * y[count + 1] / bulk[HEAT_CAPACITY]
+    heating = (
+        splat(0.0) if mixture.isothermal else u[count + 1] * y[count + 1] / bulk[HEAT_CAPACITY]
+    )
     flow_work, worth = 1.0 if mixture.constant_pressure else 0.0, species.inv_share
     for k in range(count):
         own = u[k] + u[count] - heating * (species.share_slope[k] + flow_work)

@@ -6,27 +6,24 @@ is done. No lane's arithmetic reads another's, so a result does not depend on th
 
 from typing import NamedTuple
 
-import numpy as np
-
 from hpcoed.models.kinetics.compiled.equations import (
+    FLUSHING,
+    HEAT_CAPACITY,
     HEAT_RELEASE,
     HELD,
     VOLUME,
+    WALL_SPEED,
     Mixture,
     choose_fits,
     derivative,
-    jacobian,
 )
-from hpcoed.models.kinetics.compiled.sparse import factorise, substitute
+from hpcoed.models.kinetics.compiled.rosenbrock import take_stages
 from hpcoed.models.kinetics.compiled.tables import GAS_CONSTANT, Tables
 from hpcoed.models.kinetics.compiled.wide import WIDTH, rows, splat
-from hpcoed.models.kinetics.features import LEAST_RISE, SETTLED, feature, sought, summit
+from hpcoed.models.kinetics.features import LAST_VALUE, LEAST_RISE, SETTLED, feature, sought, summit
 from hpcoed.numerics import Array
 from hpcoed.numerics.jit import helper, inlined, kernel
 from hpcoed.numerics.lanes import absolute, maximum, minimum, skip, sqrt, where
-from hpcoed.models.kinetics.compiled.rosenbrock import take_stages
-from hpcoed.models.kinetics.compiled.equations import HEAT_CAPACITY, FLUSHING, WALL_SPEED
-from hpcoed.models.kinetics.features import LAST_VALUE
 
 FINISHED, NOT_IGNITED, FAILED = range(3)
 SIGNAL_HEAT_RELEASE, SIGNAL_TEMPERATURE, SIGNAL_PRESSURE = -1, -2, -3
@@ -38,7 +35,6 @@ _FIRST_STEP = 1e-9
 _SHARP = 2e-3  # a step at a peak, against the time, that places it well enough
 _SAFETY, _MOST_GROWTH = 0.85, 4.0
 _FADED = 0.3  # a species that has fallen is controlled against this share of its peak
-
 
 
 class Batch(NamedTuple):
@@ -73,7 +69,8 @@ class Scratch(NamedTuple):
     stages: Array
     matrix: Array
     clock: Array
-    lanes: Array  # for each lane: its reactor or -1, steps recorded and tried, its wall, steps before compression
+    # For each lane: its reactor or -1, steps recorded and tried, its wall, steps before compression.
+    lanes: Array
     traces: Array  # lane, then time and each signal, then step
     peaks: Array  # lane, signal
     fit: Array
@@ -229,14 +226,18 @@ def _read_off(batch: Batch, scratch: Scratch, lane: int, reactor: int) -> None:
         if kind == LAST_VALUE:
             batch.values[reactor, column] = signal[steps - 1]
             if batch.flushing[reactor]:  # is it steady?
-                batch.doubts[reactor] += abs(signal[steps - 2] - signal[steps - 1]) / (abs(signal[steps - 1]) + 1e-9)
+                batch.doubts[reactor] += abs(signal[steps - 2] - signal[steps - 1]) / (
+                    abs(signal[steps - 1]) + 1e-9
+                )
             continue
         if (row, order, sign) != last:
             top, last = summit(time, signal, steps, order, sign, scratch.fit), (row, order, sign)
             coarse = _is_coarse(time, steps, top[0])
             if coarse:
                 crude_top = summit(time, signal, steps, order, sign, scratch.crude_fit)
-        value = batch.values[reactor, column] = feature(kind, top, time, signal, steps, level, scratch.fit)
+        value = batch.values[reactor, column] = feature(
+            kind, top, time, signal, steps, level, scratch.fit
+        )
         if coarse and value != 0:
             cruder = feature(kind, crude_top, time, signal, steps, level, scratch.crude_fit)
             batch.doubts[reactor] = max(batch.doubts[reactor], abs(cruder / value - 1))

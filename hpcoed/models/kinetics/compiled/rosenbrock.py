@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from hpcoed.models.kinetics.compiled.equations import HELD, WALL_SPEED, Mixture, derivative, jacobian
+from hpcoed.models.kinetics.compiled.equations import (
+    HELD,
+    WALL_SPEED,
+    Mixture,
+    derivative,
+    jacobian,
+)
 from hpcoed.models.kinetics.compiled.sparse import factorise, substitute
 from hpcoed.models.kinetics.compiled.tables import Tables
 from hpcoed.models.kinetics.compiled.wide import rows, splat

@@ -44,17 +44,25 @@ def _scaled(entry: Any, factor: float) -> Any:
     return {key: part if key == "eig0" else _scaled(part, factor) for key, part in entry.items()}
 
 
-def written(mechanism: Mechanism, changes: Sequence[RateChange], parameters: Array, origin: str) -> str:
+def written(
+    mechanism: Mechanism, changes: Sequence[RateChange], parameters: Array, origin: str
+) -> str:
     """As YAML, with `origin` as its description."""
     gas = mechanism.gas()
     set_rates(gas, changes, parameters)
     for r in range(gas.n_reactions):
         if (factor := gas.multiplier(r)) != 1:
             reaction = gas.reaction(r)
-            reaction.rate = cantera.Reaction.from_dict(_scaled(dict(reaction.input_data), factor), gas).rate
+            reaction.rate = cantera.Reaction.from_dict(
+                _scaled(dict(reaction.input_data), factor), gas
+            ).rate
             gas.modify_reaction(r, reaction)
     text = as_yaml(gas)
     if all(species.transport for species in gas.species()):
-        text = text.replace("    kinetics: ", "    transport: mixture-averaged\n    kinetics: ", "  transport: mix" not in text)
+        text = text.replace(
+            "    kinetics: ",
+            "    transport: mixture-averaged\n    kinetics: ",
+            "  transport: mix" not in text,
+        )
     origin = "".join(c if c.isprintable() else " " for c in f"{mechanism.name}, {origin}")
     return f"description: |-\n{textwrap.indent(textwrap.fill(origin.strip(), 90), '  ')}\n{text}"

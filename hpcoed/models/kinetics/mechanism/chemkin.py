@@ -14,7 +14,9 @@ from hpcoed.study.readers.text import read_text
 _SECTION = re.compile(r"\s*(ELEM|SPEC|THER|REAC|TRAN)(ENTS|IES|MO|TIONS|SPORT)?\b", re.I)
 _ITEM = re.compile(r"[^\s/]+\s*/[^/]*/|[^\s/]+")
 _FORTRAN = re.compile(r"(?<![\w(])([-+]?\d+\.?\d*|\.\d+)[dD]([-+]?\d+)(?![\w)])")
-_KEYWORDS = re.compile(r"(LOW|HIGH|TROE|SRI|REV|FORD|RORD|PLOG|[TP]?CHEB|DUP|DUPLICATE)\b(?![-(])", re.I)
+_KEYWORDS = re.compile(
+    r"(LOW|HIGH|TROE|SRI|REV|FORD|RORD|PLOG|[TP]?CHEB|DUP|DUPLICATE)\b(?![-(])", re.I
+)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+ ]?\d+)?")
 
 
@@ -53,7 +55,9 @@ def _reaction_lines(line: str) -> list[str]:
     code, mark, comment = line.partition("!")
     code = _FORTRAN.sub(r"\1E\2", code)
     if "=" in code or _SECTION.match(code):
-        if found := re.fullmatch(rf"(.*?)((?:[\s,]+{_NUMBER.pattern}){{3}})(\s+[A-Za-z].*)?\s*", code):
+        if found := re.fullmatch(
+            rf"(.*?)((?:[\s,]+{_NUMBER.pattern}){{3}})(\s+[A-Za-z].*)?\s*", code
+        ):
             rest = _reaction_lines(found[5]) if found[5] else []
             return [found[1] + found[2].replace(",", " ") + " " + mark + comment, *rest]
         return [code + mark + comment]
@@ -124,7 +128,9 @@ def convert(path: Path, text: str, others: dict[str, Path], scratch: Path) -> tu
                 parts = list(_by_section(content))
                 bare = _without_unused([line for _, line in parts], species)
                 pairs = zip(parts, bare, strict=True)
-                content = "\n".join(b if s == "THER" or role == "thermo" else a for (s, a), b in pairs)
+                content = "\n".join(
+                    b if s == "THER" or role == "thermo" else a for (s, a), b in pairs
+                )
             copy.parent.mkdir(exist_ok=True)
             copy.write_bytes(content.encode("ascii", "replace") + b"\n")
         with _converter_log() as said:
@@ -132,11 +138,21 @@ def convert(path: Path, text: str, others: dict[str, Path], scratch: Path) -> tu
                 files = {key: str(copy) for key, copy in copies.items()}
                 ck2yaml.convert(**files, out_name=str(scratch / "out.yaml"), permissive=permissive)
                 if complaint:
-                    notes.append(f"{path.name} converts only in Cantera's permissive mode: {complaint[:300]}")
+                    notes.append(
+                        f"{path.name} converts only in Cantera's permissive mode: {complaint[:300]}"
+                    )
                 return (scratch / "out.yaml").read_text(), notes
             except (Exception, SystemExit) as error:
                 complaint = gist(f"{said.getvalue()}\n{error}").replace(f"{scratch}/", "")
         if not any(other.name in complaint for other in others.values()):
-            complaint = re.sub(r"(?<=line )\d+", lambda n: str(numbers[min(int(n[0]), len(numbers)) - 1]), complaint)
-    fix = "Correct it" if "thermo" in others else 'Correct it, or name its thermodynamics with thermo = "..."'
+            complaint = re.sub(
+                r"(?<=line )\d+",
+                lambda n: str(numbers[min(int(n[0]), len(numbers)) - 1]),
+                complaint,
+            )
+    fix = (
+        "Correct it"
+        if "thermo" in others
+        else 'Correct it, or name its thermodynamics with thermo = "..."'
+    )
     raise InputError(f"{path}: Cantera cannot read it as Chemkin: {complaint}. {fix}.")

@@ -19,11 +19,15 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d{1,3})?")
 
 
 def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;|\"")]
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     lines = [(n, line) for n, line in lines if not re.match(r'\s*"?([#!]|sep=.\s*$)', line)]
     delimiter = next((d for d in "\t;|," if all(d in line for _, line in lines[-2:])), None)
     for number, line in lines:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if delimiter else line.rsplit(None, 1)
+        cells = (
+            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            if delimiter
+            else line.rsplit(None, 1)
+        )
         yield number, [cell.strip() for cell in cells]
 
 
@@ -35,17 +39,29 @@ def read_factors(path: Path, reactions: Reactions) -> dict[int, float]:
         words = [cell.lower() for cell in cells]
         try:
             if not factors and not any(_NUMBER.fullmatch(c) or "=" in c for c in cells):
-                named = [[k for k, w in enumerate(words) if re.search(p, w)] for p in ("reac|equa|numb", "factor|^u?f$")]
+                named = [
+                    [k for k, w in enumerate(words) if re.search(p, w)]
+                    for p in ("reac|equa|numb", "factor|^u?f$")
+                ]
                 columns, width = [named[0][0], named[1][-1]] if all(named) else [0, 1], len(cells)
                 continue
             reaction, factor = ([*cells, *[""] * max(columns)][k] for k in columns)
             if any(cells[max(width or 2, 2) :]):
-                raise ValueError("it has too many cells. With decimal commas, separate by semicolons.")
-            if not _NUMBER.fullmatch(factor) or not 1 <= (value := float(factor.replace(",", "."))) < math.inf:
-                raise ValueError(f"the factor '{factor:.40}' is not a number from 1 up. Give 1 to fix a rate.")
+                raise ValueError(
+                    "it has too many cells. With decimal commas, separate by semicolons."
+                )
+            if (
+                not _NUMBER.fullmatch(factor)
+                or not 1 <= (value := float(factor.replace(",", "."))) < math.inf
+            ):
+                raise ValueError(
+                    f"the factor '{factor:.40}' is not a number from 1 up. Give 1 to fix a rate."
+                )
             number = reactions.first_number(re.sub(r"^(?:R|lnA_)?(\d+)(\.0+)?$", r"\1", reaction))
             if factors.setdefault(number, value) != value:
-                raise ValueError(f"reaction {number}, or a duplicate, has another factor above. Keep one.")
+                raise ValueError(
+                    f"reaction {number}, or a duplicate, has another factor above. Keep one."
+                )
         except ValueError as error:
             raise InputError(f"{path}, line {line}: {error}") from None
     if not factors:

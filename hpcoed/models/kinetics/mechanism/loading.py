@@ -1,12 +1,13 @@
 """Mechanism files as users download them, parsed by Cantera."""
 
+import ast
+import atexit
 import contextlib
+import functools
 import io
-import logging
 import re
 import tempfile
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,10 @@ from typing import Any
 import cantera
 
 from hpcoed.errors import InputError, KeyProblem, suggest
+from hpcoed.models.kinetics.mechanism.chemkin import convert, file_numbers, gist
 from hpcoed.study.readers.text import read_text
 from hpcoed.study.readers.yaml_text import require_bounded
 from hpcoed.study.schema import IgnitionModel
-import ast
-import atexit
-import functools
-from hpcoed.models.kinetics.mechanism.chemkin import convert, file_numbers, gist
 
 _SHIPPED = Path(__file__).parent / "shipped"
 
@@ -69,9 +67,14 @@ def _from_cti(path: Path, text: str, scratch: Path) -> str:
 
     try:
         for node in ast.walk(ast.parse(text)):
-            called = isinstance(node, ast.Call) and getattr(node.func, "id", "") not in _CTI_CALLS.split()
+            called = (
+                isinstance(node, ast.Call)
+                and getattr(node.func, "id", "") not in _CTI_CALLS.split()
+            )
             statement = isinstance(node, ast.stmt) and not isinstance(node, ast.Expr)
-            other = isinstance(node, ast.Attribute | ast.Lambda | ast.NamedExpr | ast.comprehension | ast.Pow)
+            other = isinstance(
+                node, ast.Attribute | ast.Lambda | ast.NamedExpr | ast.comprehension | ast.Pow
+            )
             if called or statement or other:
                 raise ValueError(f"line {getattr(node, 'lineno', '?')} is not an entry of a gas")
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
@@ -82,7 +85,9 @@ def _from_cti(path: Path, text: str, scratch: Path) -> str:
     return (scratch / "out.yaml").read_text()
 
 
-def _companions(spec: IgnitionModel, folder: Path, path: Path, text: str, flames: bool) -> tuple[dict[str, Path], list[str]]:
+def _companions(
+    spec: IgnitionModel, folder: Path, path: Path, text: str, flames: bool
+) -> tuple[dict[str, Path], list[str]]:
     """The thermo and transport files of a Chemkin mechanism: as named, or the one beside it."""
     files, notes = {}, []
     for key, word, needed in (("thermo", "ther", True), ("transport", "tran", flames)):
@@ -91,7 +96,10 @@ def _companions(spec: IgnitionModel, folder: Path, path: Path, text: str, flames
             files[key] = folder / Path(given).expanduser()
         elif needed and len(beside) == 1 and not re.search(rf"^\s*{word}", text, re.I | re.M):
             files[key] = beside[0]
-            notes.append(f"{key.replace('thermo', 'thermodynamic').capitalize()} data are read from {beside[0]}.")
+            notes.append(
+                f"{key.replace('thermo', 'thermodynamic').capitalize()} data are read from "
+                f"{beside[0]}."
+            )
     return files, notes
 
 

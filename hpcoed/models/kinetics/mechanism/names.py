@@ -33,7 +33,10 @@ def find_signal(name: str, species: Sequence[str]) -> tuple[str, str | None]:
         ground = emitter[1]
         if excited := sorted(known & {ground + mark for mark in ("*", "EX", "V")}):
             return find_species(excited[0], species), None
-        warning = f"The mechanism has no {ground}*, so {ground} is read in its place; their timing can differ."
+        warning = (
+            f"The mechanism has no {ground}*, so {ground} is read in its place; their timing can "
+            "differ."
+        )
         return find_species(ground, species), warning
     return find_species(name, [*species, *BULK_SIGNALS]), None
 
@@ -114,7 +117,9 @@ class Reactions:
         """With all duplicates, whichever way they are written, and the halves of a REV pair."""
         equation, reversible = self._equations[found[0]], self._reactions[found[0]].reversible
         turned = self._with_equation.get(equation.reversed(), [])
-        alike = self._with_equation[equation] + [r for r in turned if reversible or self._reactions[r].reversible]
+        alike = self._with_equation[equation] + [
+            r for r in turned if reversible or self._reactions[r].reversible
+        ]
         return sorted({r for other in alike for r in self._with_number[self._numbers[other]]})
 
     def _find(self, reaction: str | int | None) -> list[int]:

@@ -1,0 +1,140 @@
+"""A model near one point: linear in every coordinate, and quadratic in the few that bend it.
+
+All is in coordinates u in which the prior is a standard normal.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcoed.numerics import Array, linear
+from hpcoed.numerics.noise.base import Noise, Predict
+from hpcoed.numerics.priors import Space
+
+_MOST_BENT, _MOST_SEARCHED = 48, 400  # directions; coordinates among which they are sought
+_LEFT_STRAIGHT = 2e-4  # of the change in the slopes, squared
+_DIFFERENCE = 1e-5
+
+
+class Sampled(NamedTuple):
+    """The model as an emulator holds it; NaN where it failed."""
+
+    u: Array  # (points, coordinates)
+    values: Array  # (points, columns)
+    slopes: Array  # (points, columns, coordinates)
+
+
+@dataclass(frozen=True)
+class Observer:
+    """The model in u, with logarithms taken in the columns flagged."""
+
+    predict: Predict
+    space: Space
+    logarithmic: Array
+
+    def _scaled(self, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            values = np.where(self.logarithmic, np.log(values), values)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def values(self, u: Array) -> Array:
+        return self._scaled(self.predict(self.space.from_normals(u)))
+
+    def sample(self, u: Array) -> Sampled:
+        values, slopes = linear.with_slopes(self.predict, self.space.from_normals(u), self.space)
+        ahead, behind = (self.space.from_normals(u + side * _DIFFERENCE) for side in (1, -1))
+        with np.errstate(all="ignore"):
+            slopes /= np.where(self.logarithmic, values, 1.0)[..., None]
+        slopes *= (ahead - behind)[:, None] / (2 * _DIFFERENCE)
+        return Sampled(u, self._scaled(values), slopes)
+
+
+@dataclass(frozen=True)
+class Emulator:
+    """value + slopes d + ½ aᵀ curvature a, where d = u − origin and a = bentᵀ d."""
+
+    origin: Array
+    value: Array  # (columns,)
+    slopes: Array  # (columns, coordinates)
+    exponentiated: Array  # columns that it holds in logarithms, and the noise does not
+    bent: Array  # (coordinates, directions), orthonormal
+    curvature: Array  # (columns, directions, directions)
+
+    @staticmethod
+    def linear(origin: Array, value: Array, slopes: Array, exponentiated: Array) -> "Emulator":
+        none = np.zeros((len(origin), 0)), np.zeros((len(value), 0, 0))
+        return Emulator(origin, value, slopes, exponentiated, *none)
+
+    def part(self, columns: Array) -> "Emulator":
+        parts = ("value", "slopes", "exponentiated", "curvature")
+        return replace(self, **{name: getattr(self, name)[columns] for name in parts})
+
+    def _turned(self, a: Array) -> Array:
+        """curvature · a, as (points, columns, directions)."""
+        flat = self.curvature.reshape(len(self.value) * a.shape[1], a.shape[1])
+        return (a @ flat.T).reshape(len(a), len(self.value), a.shape[1])
+
+    def values(self, u: Array) -> Array:
+        """(points, columns), from u (points, coordinates)."""
+        parts = []
+        for d in np.array_split(u - self.origin, 1 + len(u) // 64):
+            a = d @ self.bent
+            parts.append(
+                self.value + d @ self.slopes.T + 0.5 * (self._turned(a) @ a[..., None])[..., 0]
+            )
+        return np.concatenate(parts)
+
+    def centres(self, values: Array) -> Array:
+        """On the noise's scale."""
+        if not self.exponentiated.any():
+            return values
+        return np.where(self.exponentiated, np.exp(np.minimum(values, 300)), values)
+
+    def pull(self, u: Array, noise: Noise, data: Array) -> tuple[Array, Array]:
+        """At one u: ∂ ln p(data | u) / ∂u, and the same in each column's value."""
+        d = u - self.origin
+        a = d @ self.bent
+        turned = self._turned(a[None])[0]
+        centre = self.centres(self.value + self.slopes @ d + 0.5 * turned @ a)
+        by_value = noise.slopes(data, centre) * np.where(self.exponentiated, centre, 1.0)
+        return by_value @ self.slopes + self.bent @ (by_value @ turned), by_value
+
+    def scale(self, noise: Noise) -> Array:
+        """The noise's size in each column's value."""
+        centre = self.centres(self.value)
+        return noise.sd(centre) / np.where(self.exponentiated, centre, 1.0)
+
+    def bending(self, found: Sampled, noise: Noise) -> Array:
+        """The directions in which the slopes changed, against the noise."""
+        changes = np.nan_to_num((found.slopes - self.slopes) / self.scale(noise)[:, None])
+        changes = changes.reshape(-1, len(self.origin))
+        among = np.argsort(-np.einsum("ij,ij->j", changes, changes))[:_MOST_SEARCHED]
+        strength, directions = np.linalg.eigh(changes[:, among].T @ changes[:, among])
+        count = min(int((strength.cumsum() > _LEFT_STRAIGHT * strength.sum()).sum()), _MOST_BENT)
+        bent = np.zeros((len(self.origin), count))
+        bent[among] = directions[:, ::-1][:, :count]
+        return bent
+
+    def curved(self, bent: Array, u: Array, changes: Array) -> "Emulator":
+        """From the changes (points, columns, directions) in its slopes along `bent`, at each u."""
+        terms = np.column_stack([np.ones(len(u)), (u - self.origin) @ bent])
+        fit = np.tensordot(np.linalg.pinv(terms), np.nan_to_num(changes), 1)
+        # The slopes along a narrow direction are known far better than their change along it.
+        trust = 1 / np.linalg.pinv(terms.T @ terms).diagonal()[1:]
+        weighted = fit[1:].transpose(1, 2, 0) * trust
+        curvature = (weighted + weighted.mT) / (trust + trust[:, None])
+        return replace(
+            self,
+            bent=bent,
+            curvature=np.ascontiguousarray(curvature),
+            slopes=self.slopes + fit[0] @ bent.T,
+        )
+
+    def levelled(self, u: Array, values: Array) -> "Emulator":
+        """With no mean error at these points."""
+        errors = values - self.values(u)
+        return replace(
+            self,
+            value=self.value + np.nansum(errors, 0) / np.maximum(np.isfinite(errors).sum(0), 1),
+        )

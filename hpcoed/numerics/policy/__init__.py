@@ -1,0 +1,1 @@
+"""Campaigns in which each experiment is chosen after the last one's result."""
