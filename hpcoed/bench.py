@@ -59,7 +59,7 @@ class Policy:
         )
 
     def _values(self, where: str, row: Mapping[str, Any]) -> list[float]:
-        written, values = self._study.written, []
+        written, values = self._study.written, list[float]()
         for name, variable in written.design.items():
             given = np.asarray(row[name]).tolist() if name in row else variable.at
             if (

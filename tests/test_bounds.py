@@ -59,9 +59,9 @@ def test_any_sheet(text):
 @many
 @given(st.data())
 def test_any_file_of_delays(read, whole, data):
-    assert read(Path("a"), whole)[0].delay == pytest.approx(70e-6)
+    assert read(Path("a"), whole)[0].value == pytest.approx(70e-6)
     with contextlib.suppress(hpcoed.InputError):
-        assert all(0 < case.delay < np.inf for case in read(Path("a"), data.draw(damaged(whole))))
+        assert all(0 < case.value < np.inf for case in read(Path("a"), data.draw(damaged(whole))))
 
 
 @many

@@ -10,11 +10,12 @@ from support import H2_BOX, ROOT, logged, random_points, shipped, step, uniform,
 
 import hpcoed
 from hpcoed.models.kinetics import features
-from hpcoed.models.kinetics.compiled import integrator, wide
+from hpcoed.models.kinetics.compiled import rosenbrock, wide
 from hpcoed.models.kinetics.compiled.engine import CompiledEngine
 from hpcoed.models.kinetics.compiled.equations import HELD, choose_fits, derivative, jacobian
 from hpcoed.models.kinetics.compiled.sparse import factorise, substitute
 from hpcoed.models.kinetics.mechanism.pruning import Network
+from hpcoed.models.kinetics.reactors import CONSTANT_PRESSURE, CONSTANT_VOLUME
 
 REFERENCE = ROOT / "tests" / "reference"
 YETTER = ROOT / "hpcoed/models/kinetics/mechanism/shipped/yetter1991.yaml"
@@ -138,6 +139,16 @@ EXOTIC = """
   - {P: 0.1 atm, A: 1e12, b: 0, Ea: 48000}
   - {P: 10 atm, A: 3e13, b: 0.2, Ea: 47000}
   - {P: 10 atm, A: -1e12, b: 0, Ea: 47000}
+- equation: H + HO2 (+N2) <=> H2O2 (+N2)
+  type: falloff
+  low-P-rate-constant: {A: 1e18, b: -0.8, Ea: 0}
+  high-P-rate-constant: {A: 1e13, b: 0, Ea: 300}
+  SRI: {A: 1.1, B: 700, C: 900, D: 1.2, E: 0.05}
+- equation: H2O2 + 0.5 H2 => 1.5 H2O + 0.25 O2
+  rate-constant: {A: 1e9, b: 0, Ea: 20000}
+  orders: {H2: 0.7, H2O2: 1.2}
+- equation: H2O2 + HO2 => H + O + OH + H + O2
+  rate-constant: {A: 1e11, b: 0, Ea: 30000}
 """
 
 
@@ -177,7 +188,7 @@ def test_slopes_jacobian_and_lu_match_cantera(constant_pressure):
     y, right = np.array([*fractions, 1, 1400]), rng.normal(size=11) * [*[1] * 10, 1000]
     right[9] = right[:9].sum()
     state, slope, x = (wide.zeros(11) + column[:, None] for column in (y, 0 * y, right))
-    mixture = engine.mixture(constant_pressure)
+    mixture = engine.mixture(CONSTANT_PRESSURE if constant_pressure else CONSTANT_VOLUME)
     mixture.bulk[HELD] = pressure if constant_pressure else volume
     _linearise(
         engine.tables, mixture, state, slope, wide.zeros(len(engine.tables.matrix.column)), x
@@ -216,8 +227,10 @@ def test_features_are_located_between_steps():
         (features.TANGENT_TIME, rise, 2.03 - (1 - rise[0]) / 2),
         (features.PEAK_TIME, humps, time[30:32].mean()),
     ]:
-        assert features.read_feature(kind, time, signal, work) == pytest.approx(expected, rel=1e-3)
-    assert np.isnan(features.read_feature(features.PEAK_TIME, time, rise, work))
+        assert features.read_feature(kind, time, signal, 0.0, work) == pytest.approx(
+            expected, rel=1e-3
+        )
+    assert np.isnan(features.read_feature(features.PEAK_TIME, time, rise, 0.0, work))
 
 
 @pytest.mark.parametrize("engine", ["compiled", "cantera"])
@@ -238,15 +251,14 @@ def test_a_failed_compiled_solve_is_retried_on_cantera(monkeypatch):
 
 
 def test_what_cannot_be_compiled_falls_back_and_says_so():
-    sri = EXOTIC.replace(
-        "Troe: {A: 0.6, T3: 100, T1: 2000, T2: 5000}", "SRI: {A: 1, B: 700, C: 900}"
-    )
-    Path("sri.yaml").write_text(YETTER.read_text() + sri)
+    odd = "- {equation: H2 + O2 => 2 OH, type: Blowers-Masel, "
+    odd += "rate-constant: {A: 1e9, b: 0, Ea0: 4e4, w: 1e9}}\n"
+    Path("odd.yaml").write_text(YETTER.read_text() + odd)
     points = {"T0": np.array([1000.0]), "phi": 1}
-    assert np.isfinite(evaluate(shipped("h2_o2"), points, mechanism="sri.yaml")).all()
+    assert np.isfinite(evaluate(shipped("h2_o2"), points, mechanism="odd.yaml")).all()
     assert logged("falls back to Cantera, because reaction", "out")
-    with pytest.raises(hpcoed.InputError, match="model.engine.*SRI"):
-        evaluate(shipped("h2_o2"), points, mechanism="sri.yaml", engine="compiled")
+    with pytest.raises(hpcoed.InputError, match="model.engine.*Blowers"):
+        evaluate(shipped("h2_o2"), points, mechanism="odd.yaml", engine="compiled")
 
 
 def test_ln_a_scales_duplicates_and_both_limits(public_data):
@@ -344,10 +356,10 @@ def test_rodas4_has_order_four():
 
     def error(z):
         stages = []
-        for a, c in zip(integrator._A, integrator._C, strict=True):
+        for a, c in zip(rosenbrock.A, rosenbrock.C, strict=True):
             n = len(stages)
             trial = 1 + np.dot(a[:n], stages)
-            stages.append((z * trial + np.dot(c[:n], stages)) / (1 / integrator._GAMMA - z))
+            stages.append((z * trial + np.dot(c[:n], stages)) / (1 / rosenbrock.GAMMA - z))
         return abs(trial + stages[-1] - np.exp(z))
 
     assert error(-0.1) / error(-0.05) == pytest.approx(32, rel=0.1)

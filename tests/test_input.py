@@ -193,7 +193,7 @@ def test_other_columns_are_not_taken_for_the_unit_of_the_only_one_wanted(header,
         ("T0,tau\n975,5,0,0004\n", "line 2: has more cells"),
         ('T0,tau\n"1,050",0.5\n', "line 2, column T0: .* thousands"),
         ("T0;tau\n1.050;0,5\n", "thousands"),
-        ("T0,tau\n975,<0.1\n", "line 2, column tau: .* not a number"),
+        ("T0,tau\n975,~0.1\n", "line 2, column tau: .* not a number"),
         ("T0,tau (atm)\n975,1\n", "cannot be converted"),
         ("T0,tau,TAU\n975,1,2\n", "two columns"),
         ("T,tau\n975,1\n", "no column for 'T0'"),
@@ -244,7 +244,7 @@ RESPECTH = """<?xml version="1.0" encoding="utf-16"?><experiment><commonProperti
 def test_both_formats_give_the_same_case(read, text):
     (case,) = read(Path("file"), text)
     c = case.conditions
-    assert (c.temperature, c.pressure, c.pressure_rise, case.delay) == pytest.approx(
+    assert (c.temperature, c.pressure, c.pressure_rise, case.value) == pytest.approx(
         (1000, 101325, 20, 2e-4)
     )
     assert (dict(c.composition), c.target, c.definition) == (
@@ -252,7 +252,7 @@ def test_both_formats_give_the_same_case(read, text):
         "OH*",
         "1/2 max",
     )
-    assert case.uncertainties == pytest.approx({"temperature": 10, "ignition-delay": 1e-5})
+    assert case.uncertainties == pytest.approx({"temperature": 10, "value": 1e-5})
 
 
 @pytest.mark.parametrize(
@@ -260,7 +260,7 @@ def test_both_formats_give_the_same_case(read, text):
     [
         ("[80]", "[70]", "point 1: the mole fractions sum to 0.9"),
         ("name: O2", "name: Ar", "point 1: the mechanism has no species 'Ar'"),
-        ("OH*", "CH*", r"point 1: the mechanism has no species 'CH\*'"),
+        ("OH*", "CH*", "point 1: the mechanism has no species 'CH'"),
         ("760 torr", "760", "point 1: the pressure '760' has no unit"),
         ("pressure-rise", "pressure-raise", "Did you mean 'pressure-rise'"),
         ("  pressure: [760 torr]\n", "", "point 1: the pressure is missing"),

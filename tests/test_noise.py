@@ -37,6 +37,9 @@ class Logistic(Noise):
     def slopes(self, data, centre):
         return np.tanh((data - centre) / self.scale / 2) / self.scale
 
+    def normaliser(self, data):
+        return -self.columns * np.log(4 * self.scale)
+
     def part(self, columns):
         return Logistic(len(columns), self.scale)
 

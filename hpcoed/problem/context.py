@@ -17,6 +17,7 @@ from hpcoed.problem.variables import Variables
 from hpcoed.storage.outputs import StepResult, Table
 from hpcoed.storage.records import Record
 from hpcoed.study.experiments import Experiments
+from hpcoed.study.kinds import module_of
 from hpcoed.study.steps.base import Step
 from hpcoed.study.study_file import StudyFile
 
@@ -109,6 +110,13 @@ class Context:
 
         self.expect(what, len(tasks), lambda: done)
         return self.pool.drive([counted(task) for task in tasks])
+
+    def count_solves(self) -> None:
+        """Show progress as the step's solves, against as many as it usually takes."""
+        usual = module_of(self.step).cost(self.plan, self.step)
+        self.expect(
+            "solves, roughly", usual, lambda: sum(books.new for books in self.books.values())
+        )
 
     def solver(self, pooled: bool) -> Solver:
         if pooled and self.study.whole_mechanism:

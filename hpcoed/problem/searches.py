@@ -235,17 +235,8 @@ class PoolSearcher(Searcher):
         return Ensemble(self, search, starts, str(experiments))
 
     def run(self, name: str, search: Search, starts: Sequence[Candidate]) -> list[MemberState]:
-        solved, books = (
-            self._solved,
-            [each.solves for each in self.context.rivals.values() or [self.context]],
-        )
-        self.context.expect(
-            "solves, at most",
-            pool.usual_solves(
-                len(starts[0].settings), len(self.variables.design), self.step.thrift
-            ),
-            lambda: sum(b.new for b in books),
-        )
+        solved = self._solved
+        self.context.count_solves()
         with np.errstate(all="ignore"):
             paths = pool.search(solved, starts, self.step.thrift)
             rows = [

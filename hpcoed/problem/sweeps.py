@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcoed.models.base import Model
 from hpcoed.numerics import Array
+from hpcoed.parallel.pool import Routine
 from hpcoed.parallel.tasks import Task
 from hpcoed.problem.solves import ModelFailed, Solver, Solves
 from hpcoed.storage.records import Record
@@ -54,9 +55,13 @@ class Sweeper(Solver):
                 )
             )
         new = {task.key: task for task in tasks if task.key not in solves.pool.checkpoint.payloads}
-        solves.tally.begin(count := sum(len(task.args[0]) for task in new.values()))
-        solves.new += count
-        solves.pool.map(list(new.values()))
+        solves.tally.begin(sum(len(task.args[0]) for task in new.values()))
+
+        def counted(task: Task) -> Routine:
+            yield task
+            solves.new += len(task.args[0])
+
+        solves.pool.drive(list(map(counted, new.values())))
         return solves.pool.map(tasks)
 
     def _solved(self, points: Points, with_slopes: bool) -> tuple[Array, Array]:

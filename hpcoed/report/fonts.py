@@ -14,7 +14,7 @@ _DEFAULT = "DejaVu Sans"
 def _letters(family: str) -> frozenset[str]:
     with contextlib.suppress(OSError, RuntimeError, ValueError):
         path = font_manager.findfont(
-            font_manager.FontProperties([family]), fallback_to_default=False
+            font_manager.FontProperties(family=[family]), fallback_to_default=False
         )
         return frozenset(map(chr, font_manager.get_font(path).get_charmap()))
     return frozenset()

@@ -27,6 +27,7 @@ from hpcoed.problem.measurements import (
 from hpcoed.problem.plan import Plan
 from hpcoed.problem.reweighting import Verified, solves_to_reweight, verified
 from hpcoed.problem.rivalry import compared
+from hpcoed.problem.screening import Climb, solves_to_climb
 from hpcoed.problem.summaries import InferSummary, Outlier, Remarks, step_result
 from hpcoed.storage.outputs import StepResult, Table
 from hpcoed.study.steps.infer import Infer
@@ -50,9 +51,11 @@ def cost(plan: Plan, step: Infer) -> int:
     if plan.rivals:
         return sum(cost(rival, step) for rival in plan.rivals.values())
     rows, carried = experiments_measured(plan, step), experiments_carried(plan, step)
-    solves = solves_to_measure(plan, step) + solves_to_calibrate(plan, step, carried)
-    if plan.calibrates(step) or plan.study.model.kind == "none":
-        return solves
+    solves = solves_to_measure(plan, step) + solves_to_climb(plan, step, carried)
+    if plan.calibrates(step):
+        return solves + solves_to_calibrate(plan, step, carried)
+    if plan.study.model.kind == "none":
+        return 0
     solves += rows * (checked_points(plan.study, step, rows) + 2 * bool(plan.model.block))
     return solves + solves_to_sample(plan, step) + solves_to_reweight(plan, step, carried)
 
@@ -90,12 +93,15 @@ def _posterior(context: Context, step: Infer, data: Measurements) -> StepResult:
         list[Outlier](),
         Remarks(),
     )
+    sampled = None
     if calibrates or step.screen:
-        calibration = Calibration(context, step, data, tables)
-        aside = dict(calibration.find_mode())
+        context.count_solves()
+        climb = Climb(context, step, data, tables)
+        sampled = Calibration(climb).sample() if calibrates else None
+        aside, remarks = climb.left_out()
         data, outliers = data.without(np.array(list(aside), int)), list(aside.values())
-        tables, remarks = data.tables(context), calibration.remarks
-    checked, evidence = calibration.sample() if calibrates else _walk(context, step, tables)
+        tables = data.tables(context)
+    checked, evidence = sampled or _walk(context, step, tables)
     (xi, acceptance, on_chains), tables = checked.chains, tables | checked.tables
     chains = variables.coordinates.values(xi[..., : len(names)])
     posterior = posteriors.marginals(context, chains)

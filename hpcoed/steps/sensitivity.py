@@ -55,7 +55,7 @@ def run(context: Context, step: Sensitivity) -> StepResult:
     context.require_covered(step.using, experiments, "at")
     solver = context.sweeper() if model.block else context.solver(pooled=True)
     predict = response(context.source(step.using, solver), variables, experiments, names)
-    context.expect("experiments", cost(context.plan, step), lambda: context.solves.new)
+    context.count_solves()
     (values,), (slopes,) = linear.with_slopes(predict, space.median[None], space)
 
     rows, columns = np.nonzero(model.answers(experiments)[:, variables.columns(names)])

@@ -13,8 +13,23 @@ from hpcoed.numerics.noise.base import Noise, Predict
 from hpcoed.numerics.priors import Space
 
 _MOST_BENT, _MOST_SEARCHED = 48, 400  # directions; coordinates among which they are sought
-_LEFT_STRAIGHT = 2e-4  # of the change in the slopes, squared
+_LEFT_STRAIGHT = 1e-3  # of the change in the slopes, squared
+_ERRATIC = 0.3  # noise sds of change, past which one column counts for no more
 _DIFFERENCE = 1e-5
+
+
+class Whitening(NamedTuple):
+    """u = centre + x, shrunk by `widths` along the orthonormal `directions`."""
+
+    centre: Array
+    directions: Array
+    widths: Array
+
+    def stretched(self, x: Array, power: float = 1) -> Array:
+        return x + ((x @ self.directions) * (self.widths**power - 1)) @ self.directions.T
+
+    def __call__(self, x: Array) -> Array:
+        return self.centre + self.stretched(x)
 
 
 class Sampled(NamedTuple):
@@ -58,13 +73,20 @@ class Emulator:
     value: Array  # (columns,)
     slopes: Array  # (columns, coordinates)
     exponentiated: Array  # columns that it holds in logarithms, and the noise does not
-    bent: Array  # (coordinates, directions), orthonormal
+    bent: Array  # (coordinates, directions)
     curvature: Array  # (columns, directions, directions)
 
     @staticmethod
     def linear(origin: Array, value: Array, slopes: Array, exponentiated: Array) -> "Emulator":
         none = np.zeros((len(origin), 0)), np.zeros((len(value), 0, 0))
         return Emulator(origin, value, slopes, exponentiated, *none)
+
+    def tangent(self, u: Array) -> "Emulator":
+        """The linear one that touches it at u."""
+        turned = self._turned(((u - self.origin) @ self.bent)[None])[0]
+        return Emulator.linear(
+            u, self.values(u[None])[0], self.slopes + turned @ self.bent.T, self.exponentiated
+        )
 
     def part(self, columns: Array) -> "Emulator":
         parts = ("value", "slopes", "exponentiated", "curvature")
@@ -105,10 +127,13 @@ class Emulator:
         centre = self.centres(self.value)
         return noise.sd(centre) / np.where(self.exponentiated, centre, 1.0)
 
-    def bending(self, found: Sampled, noise: Noise) -> Array:
-        """The directions in which the slopes changed, against the noise."""
-        changes = np.nan_to_num((found.slopes - self.slopes) / self.scale(noise)[:, None])
-        changes = changes.reshape(-1, len(self.origin))
+    def bending(self, slopes: Array, noise: Noise, frame: Whitening) -> Array:
+        """The directions of the frame's x in which the slopes changed most, against the noise."""
+        changes = frame.stretched(
+            np.nan_to_num((slopes - self.slopes) / self.scale(noise)[:, None])
+        )
+        size = np.sqrt((changes**2).sum(2).mean(0))
+        changes = (changes / np.maximum(size / _ERRATIC, 1)[:, None]).reshape(-1, len(self.origin))
         among = np.argsort(-np.einsum("ij,ij->j", changes, changes))[:_MOST_SEARCHED]
         strength, directions = np.linalg.eigh(changes[:, among].T @ changes[:, among])
         count = min(int((strength.cumsum() > _LEFT_STRAIGHT * strength.sum()).sum()), _MOST_BENT)
@@ -117,13 +142,10 @@ class Emulator:
         return bent
 
     def curved(self, bent: Array, u: Array, changes: Array) -> "Emulator":
-        """From the changes (points, columns, directions) in its slopes along `bent`, at each u."""
+        """From the changes (points, columns, directions) in its slopes by a, at each u."""
         terms = np.column_stack([np.ones(len(u)), (u - self.origin) @ bent])
         fit = np.tensordot(np.linalg.pinv(terms), np.nan_to_num(changes), 1)
-        # The slopes along a narrow direction are known far better than their change along it.
-        trust = 1 / np.linalg.pinv(terms.T @ terms).diagonal()[1:]
-        weighted = fit[1:].transpose(1, 2, 0) * trust
-        curvature = (weighted + weighted.mT) / (trust + trust[:, None])
+        curvature = (fit[1:].transpose(1, 2, 0) + fit[1:].transpose(1, 0, 2)) / 2
         return replace(
             self,
             bent=bent,

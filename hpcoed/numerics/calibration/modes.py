@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from hpcoed.numerics import Array
-from hpcoed.numerics.calibration.emulator import Emulator, Observer
+from hpcoed.numerics.calibration.emulator import Emulator, Observer, Whitening
 from hpcoed.numerics.noise.base import Noise
 
 OUTLYING = 4.0  # noise standard deviations
@@ -18,20 +18,6 @@ _SETTLED, _NEARLY = 0.02, 2.0  # nats that a step promises
 _AT_ONCE = 0.01  # of the measurements, set aside between two fits
 _ROUNDS_ON_ONE_EMULATOR = 12
 _INFORMED = 0.03  # the least singular value of the slopes over the noise that counts
-
-
-class Whitening(NamedTuple):
-    """u = centre + x, shrunk by `widths` along the orthonormal `directions`."""
-
-    centre: Array
-    directions: Array
-    widths: Array
-
-    def stretched(self, x: Array, power: float = 1) -> Array:
-        return x + ((x @ self.directions) * (self.widths**power - 1)) @ self.directions.T
-
-    def __call__(self, x: Array) -> Array:
-        return self.centre + self.stretched(x)
 
 
 @dataclass(frozen=True)
@@ -73,8 +59,7 @@ class Posterior:
 
 class Fit(NamedTuple):
     emulator: Emulator  # of every column, at the mode
-    kept: Array  # the columns that were not set aside
-    failed: Array  # those for which the model gave nothing at the start
+    failed: Array  # the columns for which the model gave nothing at the start
     converged: bool
 
 
@@ -163,6 +148,11 @@ class ModeFinder:
             u = self._climb(self.posterior(emulator), frame, u)
         return u
 
+    def settled(self, emulator: Emulator, frame: Whitening) -> Array:
+        """The mode on an emulator that holds over the whole posterior, screened once more."""
+        u = self._climb(self.posterior(emulator), frame, frame.centre)
+        return self._set_aside(emulator, frame, u) if self.screen else u
+
     def _step(self, emulator: Emulator, target: Array) -> Array | None:
         """As far toward the target as the model itself rises."""
         posterior, u = self.posterior(emulator), emulator.origin
@@ -197,6 +187,6 @@ class ModeFinder:
             if len(self.kept) < count:
                 moved = self._step(emulator, target)
             elif moved is None:
-                return Fit(emulator, self.kept, failed, True)
+                return Fit(emulator, failed, True)
             emulator = emulator if moved is None else self._linearised(moved, emulator)
-        return Fit(emulator, self.kept, failed, False)
+        return Fit(emulator, failed, False)

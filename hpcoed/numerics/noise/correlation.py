@@ -70,7 +70,7 @@ def times(vectors: Array, matrix: Any) -> Array:
     """A dense or sparse matrix, applied to each vector along the last axis."""
     if isinstance(matrix, np.ndarray):
         return vectors @ matrix.T
-    return (matrix @ vectors.reshape(-1, vectors.shape[-1]).T).T.reshape(vectors.shape)
+    return (matrix @ vectors.reshape(-1, vectors.shape[-1]).T).T.reshape(*vectors.shape[:-1], -1)
 
 
 def block_diagonal(parts: Sequence[Correlation | None], sizes: Sequence[int]) -> Correlation | None:

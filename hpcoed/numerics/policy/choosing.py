@@ -115,7 +115,7 @@ class Chooser:
 
     def _road(self, target: int) -> list[int]:
         """The settings on the way there."""
-        road, here = [], self.at.last
+        road, here = list[int](), self.at.last
         while len(road) < self.at.left and target not in road:
             self._try(step := self.rules.within_reach(self.settings[[target]], here))
             here = step[0]

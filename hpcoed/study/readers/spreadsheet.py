@@ -27,7 +27,8 @@ from hpcoed.study.readers.headings import (
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 _STATISTIC = re.compile(
-    r"(mean|average|avg|median|total|sum|min(imum)?|max(imum)?|sd|sem|st(an)?d(ard)?[ ._]*(dev\w*)?|mittelwert|moyenne)[.:]?",
+    r"(mean|average|avg|median|total|sum|min(imum)?|max(imum)?|mittelwert|moyenne"
+    r"|sd|sem|st(an)?d(ard)?[ ._]*(dev\w*)?)[.:]?",
     re.I,
 )
 _MAYBE_THOUSANDS = re.compile(r"(?<![\d.])[1-9]\d{0,2}\.\d{3}(?![\deE])")

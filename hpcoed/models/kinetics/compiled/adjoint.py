@@ -48,6 +48,7 @@ ROWS_OF_WORK = 2 * STAGES + 3  # times the state's size
 class Backward(NamedTuple):
     seeds: Array  # lane, step: ∂ feature / ∂ signal
     seed: Array  # one row of those
+    drift: Array  # step, lane: ∂ feature / ∂ a head start in time, taken there
     costate: Array
     work: Array
     matrix: Array
@@ -191,5 +192,8 @@ def sweep_back(
         if n < last:
             derivative(tables, mixture, rows(scratch.state), rows(scratch.stages))
             _step_back(tables, mixture, scratch, back)
+            derivative(tables, mixture, rows(scratch.state), rows(scratch.stages))
+            for i in range(size):
+                rows(back.drift)[n] += rows(back.costate)[i] * rows(scratch.stages)[i]
         if any_lane(absolute(rows(back.seed)[0]) > 0.0):
             _sow(tables, mixture, scratch, back, batch.signals[batch.wanted[wanted, 0]])

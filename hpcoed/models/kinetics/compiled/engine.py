@@ -12,6 +12,7 @@ from hpcoed.models.kinetics.compiled.equations import ROWS_OF_BULK, ROWS_OF_SPEC
 from hpcoed.models.kinetics.compiled.integrator import (
     COLUMNS_OF_LANE,
     FAILED,
+    RECORDED,
     ROWS_OF_CLOCK,
     Batch,
     Scratch,
@@ -25,7 +26,16 @@ from hpcoed.models.kinetics.compiled.tables import (
     arrhenius_expressions,
     build_tables,
 )
-from hpcoed.models.kinetics.features import FIT_POINTS, LAST_VALUE, PEAK_TIME, PEAK_VALUE
+from hpcoed.models.kinetics.features import (
+    FALLING_TANGENT_TIME,
+    FALLING_TIME,
+    FIT_POINTS,
+    LAST_VALUE,
+    PEAK_TIME,
+    PEAK_VALUE,
+    STEEPEST_TIME,
+    TANGENT_TIME,
+)
 from hpcoed.models.kinetics.mechanism.pruning import Part
 from hpcoed.models.kinetics.reactors import (
     BULK_SIGNALS,
@@ -43,6 +53,10 @@ _FINE_TOLERANCE, _MOST_DOUBT = 1e-5, 1e-3
 _ABSOLUTE_TOLERANCE = 1e-13  # in mole fraction: the radicals that seed ignition are this scarce
 _MOST_STEPS = 6000
 _TIMED_TOLERANCE = 2e-5  # a value on a steep slope magnifies any error in time
+# Features that ride on a summit, each with the time of that. Their slopes need finer steps.
+_CLOCKS = {PEAK_VALUE: PEAK_TIME, TANGENT_TIME: STEEPEST_TIME, FALLING_TANGENT_TIME: FALLING_TIME}
+_RIDERS_TOLERANCE, _MOST_DOUBT_FOR_SLOPES = 2e-5, 1e-4
+_BEFORE = 0.01  # of the time to a feature
 
 
 class Outcomes(NamedTuple):
@@ -115,7 +129,7 @@ class CompiledEngine:
         run = self._with_slopes if with_slopes else self._values
         timed = reactors.timed and reactors.vessel != STIRRED
         found, doubts = run(reactors, _TIMED_TOLERANCE if timed else RELATIVE_TOLERANCE)
-        again = np.flatnonzero(doubts > _MOST_DOUBT)
+        again = np.flatnonzero(doubts > (_MOST_DOUBT_FOR_SLOPES if with_slopes else _MOST_DOUBT))
         if len(again):
             finer, doubts = run(reactors.part(again), _FINE_TOLERANCE)
             if reactors.vessel == STIRRED:  # it is not steady
@@ -132,18 +146,23 @@ class CompiledEngine:
 
     def _with_slopes(self, reactors: Reactors, tolerance: float) -> tuple[Outcomes, Array]:
         count, parts = len(reactors.wanted), []
-        peaks = [k for k, (_, kind) in enumerate(reactors.wanted) if kind == PEAK_VALUE]
-        clocks = tuple((reactors.wanted[k][0], PEAK_TIME) for k in peaks)
+        riders = [k for k, (_, kind) in enumerate(reactors.wanted) if kind in _CLOCKS]
+        clocks = tuple((reactors.wanted[k][0], _CLOCKS[reactors.wanted[k][1]]) for k in riders)
         reactors = replace(reactors, wanted=reactors.wanted + clocks)
+        tolerance = min(tolerance, _RIDERS_TOLERANCE) if riders else tolerance
         for first in range(0, len(reactors.time), wide.WIDTH):
             some = reactors.part(slice(first, first + wide.WIDTH))
             mixture, batch, scratch = self._run(some, tolerance, keep_paths=True)
-            slopes = np.zeros((*batch.values.shape, self._all_reactions))
+            slopes, drifts = (
+                np.zeros((*batch.values.shape, self._all_reactions)),
+                np.zeros(batch.values.shape),
+            )
             for n, column in enumerate(batch.wanted[:, 2]):
                 back = self._backward(scratch)
                 sweep_back(self.tables, mixture, batch, scratch, back, n)
                 slopes[:, column, self._reactions] = back.slopes.T[: len(slopes)]
-            _keep_time(some, batch.values, slopes, peaks)
+                drifts[:, column] = _drifts(batch, scratch, back)
+            _keep_time(some, batch.values, slopes, drifts, riders)
             parts.append(
                 (
                     batch.values[:, :count],
@@ -157,11 +176,9 @@ class CompiledEngine:
         return Outcomes(*found), doubts
 
     def _backward(self, scratch: Scratch) -> Backward:
-        size = len(scratch.state)
-        sizes = 1, size, ROWS_OF_WORK * size, len(scratch.matrix), len(self._reactions)
-        seed, *others = map(wide.zeros, sizes)
-        seeds = np.zeros((wide.WIDTH, scratch.traces.shape[2]))
-        return Backward(seeds, seed, *others)
+        size, steps = len(scratch.state), int(scratch.lanes[:, RECORDED].max()) + 1
+        sizes = 1, steps, size, ROWS_OF_WORK * size, len(scratch.matrix), len(self._reactions)
+        return Backward(np.zeros((wide.WIDTH, steps)), *map(wide.zeros, sizes))
 
     def _run(
         self, reactors: Reactors, tolerance: float, keep_paths: bool
@@ -212,16 +229,37 @@ class CompiledEngine:
         return mixture, batch, scratch
 
 
-def _keep_time(reactors: Reactors, values: Array, slopes: Array, peaks: list[int]) -> None:
-    """Scaling every rate only rescales the time. Enforcing that removes the slopes' main error,
-    which comes of a sharp feature sliding between the steps. Each peak has its time at the end."""
-    if reactors.walls is not None:
-        slopes[:, peaks] = np.nan
-        return
+def _drifts(batch: Batch, scratch: Scratch, back: Backward) -> Array:
+    """Of each lane's feature, a little before the steps that it is read from."""
+    drifts = np.zeros(len(batch.start))
+    for lane in range(len(drifts) if len(batch.walls) else 0):
+        first, time = int(np.argmax(back.seeds[lane] != 0)), scratch.traces[lane, 0]
+        before = time[first] - _BEFORE * (time[first] - batch.compressed[lane])
+        drifts[lane] = back.drift[max(np.searchsorted(time[:first], before) - 1, 0), lane]
+    return drifts
+
+
+def _keep_time(
+    reactors: Reactors, values: Array, slopes: Array, drifts: Array, riders: list[int]
+) -> None:
+    """The slopes' main error comes of a sharp feature sliding between the steps. What a shift in
+    time must do is known, and enforcing that removes it.
+
+    Scaling every rate only rescales the time; and where a wall moves, a head start just before a
+    feature brings it forward by as much. Each rider's clock is among the last columns.
+    """
+    kinds = [kind for _, kind in reactors.wanted]
+    driven, heights = reactors.walls is not None, np.isin(kinds, [PEAK_VALUE])
     with np.errstate(all="ignore"):
-        for k, (_, kind) in enumerate(reactors.wanted):
-            if kind not in (PEAK_VALUE, LAST_VALUE):
-                slopes[:, k] *= -values[:, k, None] / slopes[:, k].sum(1, keepdims=True)
-        for clock, k in enumerate(peaks, len(reactors.wanted) - len(peaks)):
-            excess = slopes[:, k].sum(1) - values[:, k] * (reactors.wanted[k][0] == "heat_release")
-            slopes[:, k] += np.nan_to_num(slopes[:, clock] * (excess / values[:, clock])[:, None])
+        if driven:
+            found, right = drifts, np.broadcast_to(heights - 1.0, drifts.shape)
+        else:
+            rates = [signal == "heat_release" for signal, _ in reactors.wanted]
+            found, right = slopes.sum(2), values * np.where(heights, rates, -1.0)
+        for k in (k for k, kind in enumerate(kinds) if kind != LAST_VALUE and k not in riders):
+            slopes[:, k] *= (right[:, k] / found[:, k])[:, None]
+        slopes[:, heights & driven] = np.nan  # a wall shifts a peak's height too
+        for clock, k in enumerate(riders, len(kinds) - len(riders)):
+            slopes[:, k] += np.nan_to_num(
+                slopes[:, clock] * ((right - found)[:, k] / right[:, clock])[:, None]
+            )

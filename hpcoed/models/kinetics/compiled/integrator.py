@@ -69,7 +69,7 @@ class Scratch(NamedTuple):
     stages: Array
     matrix: Array
     clock: Array
-    # For each lane: its reactor or -1, steps recorded and tried, its wall, steps before compression.
+    # For each lane: its reactor or -1, steps recorded and tried, its wall, steps compressing.
     lanes: Array
     traces: Array  # lane, then time and each signal, then step
     peaks: Array  # lane, signal

@@ -23,9 +23,9 @@ from hpcoed.study.schema import IgnitionModel
 _SHIPPED = Path(__file__).parent / "shipped"
 
 
-_CTI_CALLS = """units ideal_gas species NASA NASA9 Shomate const_cp gas_transport state reaction three_body_reaction
-falloff_reaction chemically_activated_reaction pdep_arrhenius chebyshev_reaction Troe SRI Lindemann Arrhenius
-element standard_pressure validate"""
+_CTI_CALLS = """units ideal_gas species NASA NASA9 Shomate const_cp gas_transport state reaction
+three_body_reaction falloff_reaction chemically_activated_reaction pdep_arrhenius chebyshev_reaction
+Troe SRI Lindemann Arrhenius element standard_pressure validate"""
 
 
 @functools.cache
