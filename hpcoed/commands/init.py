@@ -19,16 +19,18 @@ def main(arguments: argparse.Namespace) -> None:
     if name not in studies:
         raise InputError(f"No shipped study is named '{name}'. {suggest(name, studies)}")
     words = set(re.findall(r'"([\w.-]+)[":]', studies[name].read_text(encoding="utf-8")))
-    named = [path for path in sorted(studies[name].parent.glob("*.*")) if path.name in words]
-    copies = {folder / p.name: p for p in [studies[name], *named, _SHIPPED / "jobscripts/slurm.sh"]}
+    inputs = studies[name].parent
+    named = [path for path in sorted(inputs.rglob("*.*")) if path.relative_to(inputs).parts[0] in words]
+    copies = {folder / path.relative_to(inputs): path for path in [studies[name], *named]}
+    copies[folder / "slurm.sh"] = _SHIPPED / "jobscripts/slurm.sh"
     try:
         for target, source in copies.items():
             if target.exists() and target.read_bytes() != source.read_bytes():
                 if target.name != "slurm.sh":
                     raise InputError(f"{target}: it exists and differs. Move it, or name a folder.")
                 copies = {t: s for t, s in copies.items() if t != target}  # the user's own stays
-        folder.mkdir(parents=True, exist_ok=True)
         for target, source in copies.items():
+            target.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(source, target)
             if target.suffix == ".sh":
                 target.chmod(0o755)

@@ -25,7 +25,8 @@ from hpcoed.study.steps.infer import Infer
 _PILOT, _SPARE, _FIRST_CHECKED, _MOST_CHECKED, _DEAR_CHECKED = 12, 8, 32, 512, 5  # samples
 _ROUNDS = 3
 _SLOPES_AT_ONCE = 2**22
-_ERRATIC, _MOST_ERRATIC = 0.2, 0.1  # an RMS error against the noise; a share of the measurements
+_TOLERATED = 0.3  # the errors of all the measurements, added in squares
+_ERRATIC, _MOST_ERRATIC = 0.07, 0.1  # an RMS error against the noise; a share of the measurements
 _HOPELESS = 1.3  # the sd of log-weights from which more of them would show nothing
 
 
@@ -102,7 +103,7 @@ class Calibration:
             changes.append((found.slopes - linear.slopes) @ along)
         climb.emulator = linear.curved(
             frame.stretched(turns, -1).T, u, np.vstack(changes)
-        ).levelled(u, np.vstack(values))
+        ).mended(u, np.vstack(values), along[:, :0])
 
     def _leave_out_erratic(self, u: Array, values: Array) -> None:
         """No polynomial follows a jump. A few such measurements go, whatever they measured."""
@@ -112,9 +113,12 @@ class Calibration:
         )
         errors = (np.sqrt((errors**2).mean(0)) * finder.removable)[finder.kept]
         room = int(_MOST_ERRATIC * len(climb.own)) - len(climb.erratic)
-        if 0 < (errors > _ERRATIC).sum() <= room:
-            climb.erratic += finder.kept[errors > _ERRATIC].tolist()
-            finder.kept = finder.kept[errors <= _ERRATIC]
+        worst = np.argsort(-errors, kind="stable")
+        left = np.sqrt(np.cumsum(errors[worst][::-1] ** 2))[::-1]  # with the worse ones gone
+        if (errors > 2 * _ERRATIC).sum() <= room:
+            worst = worst[(errors[worst] > _ERRATIC) & (left > _TOLERATED)][:room]
+            climb.erratic += finder.kept[worst].tolist()
+            finder.kept = np.delete(finder.kept, worst)
         self.frame = self.posterior.laplace(finder.settled(climb.emulator, self.frame))
 
     def _log_weights(self, u: Array, values: Array) -> Array:
@@ -152,7 +156,8 @@ class Calibration:
         while True:
             weights = self._log_weights(draws[: (count := len(values))], values)
             off_by = seen_shift(weights, watched[:count])
-            if off_by <= CLOSE or count == most or weights.std() > _HOPELESS:
+            plain = off_by > 4 * weights.std() / count**0.5 and count >= 4 * _FIRST_CHECKED  # it is off
+            if off_by <= CLOSE or count == most or plain or weights.std() > _HOPELESS:
                 return off_by, values, weights
             values = np.vstack(
                 [values, self.climb.observer.values(draws[count : min(2 * count, most)])]
@@ -176,14 +181,19 @@ class Calibration:
             self._rng.standard_normal((2 * (_PILOT + _FIRST_CHECKED + _SPARE), size))
         )
         u = draws[-sized(self.step, _FIRST_CHECKED) :]
-        values = climb.observer.values(u)
+        values, weights = climb.observer.values(u), np.zeros(0)
         for attempt in range(_ROUNDS):
-            self._emulate(draws)
+            if not attempt or weights.std() > _HOPELESS or len(u) < 4 * _FIRST_CHECKED:
+                self._emulate(draws)
+            else:
+                informed = np.hstack([climb.emulator.bent, self.frame.directions[:, np.argsort(self.frame.widths)]])
+                climb.emulator = climb.emulator.mended(u, values, informed[:, : len(u) // 4])
             self._leave_out_erratic(u, values)
             x, accepted = self._run_chains(f"round {attempt}")
             draws = self._rng.permutation(self.frame(x.reshape(-1, size)))
             off_by, values, weights = self._check(draws)
             u = draws[: len(values)]
+            print("ROUND", off_by, weights.std(), len(u), len(climb.erratic), climb.emulator.bent.shape, flush=True)
             if off_by <= CLOSE:
                 break
         if climb.dear:
