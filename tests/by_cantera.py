@@ -28,7 +28,11 @@ def _wall_speed(gas, rise, volumes):
 def history(gas, end, kind="constant-volume", rise=0, volumes=(), points=20_001):
     """From the gas's present state, at evenly spaced times."""
     outside = cantera.Reservoir(gas, clone=True)
-    make = cantera.IdealGasReactor if kind == "constant-volume" else cantera.IdealGasConstPressureReactor
+    make = (
+        cantera.IdealGasReactor
+        if kind == "constant-volume"
+        else cantera.IdealGasConstPressureReactor
+    )
     speed = _wall_speed(gas, rise, volumes) if rise or volumes else None
     reactor = make(gas, energy="off" if kind == "isothermal" else "on", clone=False)
     reactor.volume = 1
@@ -102,7 +106,9 @@ def of_case(gas, case, predicted):
     if c.reactor == "stirred":
         return stirred(gas, c.time, c.target)
     if not c.is_delay:
-        shift = time_of_level(gas, c.shift.target, c.shift.level, 100) - c.shift.time if c.shift else 0
+        shift = (
+            time_of_level(gas, c.shift.target, c.shift.level, 100) - c.shift.time if c.shift else 0
+        )
         return value_at(gas, c.time + shift, c.target, c.reactor or "constant-volume")
     end = c.compression_end + predicted * (1.3 if c.definition == "d/dt max" else 4)
     states = history(gas, end, rise=c.pressure_rise, volumes=c.volumes)

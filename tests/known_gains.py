@@ -1,10 +1,11 @@
 """Problems whose gain is known apart from hpcoed: in closed form, or by quadrature on a grid."""
 
 from pathlib import Path
-from scipy import stats
-from scipy.special import entr
+
 import numpy as np
+from scipy import stats
 from scipy.optimize import brentq
+from scipy.special import entr
 from scipy.stats import norm
 from support import NORMAL, python_study, step, uniform
 
@@ -74,7 +75,8 @@ def information(chances):
 
 
 def binned(law, low=-np.inf, high=np.inf):
-    """The channel of a continuous law for each input. The tails beyond the limits are one bin each."""
+    """The channel of a continuous law for each input. The tails beyond the limits are one bin
+    each."""
     edges = np.sinh(np.linspace(-6, 6, 3001)) / 3 + 1
     edges = [-np.inf, *np.unique(np.clip(edges, low, high)), np.inf]
     return np.diff(law.cdf(np.array(edges)[:, None]), axis=0).T
@@ -91,12 +93,19 @@ def unknown_noise(nuisance):
     sigmas = np.linspace(0.05, 0.5, 41)[1::2]
     chances = np.array([binned(norm(2 * THETA[5::10], sigma)) for sigma in sigmas])
     chances = chances.mean(0) if nuisance else chances.reshape(-1, chances.shape[2])
-    return _noisy({"absolute": "sigma"}, chances, priors={"sigma": {"prior": uniform(0.05, 0.5), "nuisance": nuisance}})
+    return _noisy(
+        {"absolute": "sigma"},
+        chances,
+        priors={"sigma": {"prior": uniform(0.05, 0.5), "nuisance": nuisance}},
+    )
 
 
 def heavy_and_shared():
     shifts, weights = np.polynomial.hermite_e.hermegauss(41)
-    chances = sum(w * binned(stats.t(4, 2 * THETA[5::10] + 0.1 * s, 0.15)) for s, w in zip(shifts, weights / weights.sum(), strict=True))
+    chances = sum(
+        w * binned(stats.t(4, 2 * THETA[5::10] + 0.1 * s, 0.15))
+        for s, w in zip(shifts, weights / weights.sum(), strict=True)
+    )
     return _noisy({"absolute": 0.15, "dof": 4, "shared": 0.1}, chances)
 
 
@@ -110,7 +119,12 @@ def squared_exponential(settings, sd, length):
 def line(noise, covariance, *steps, **observable):
     """y = a + b d at four settings, whose errors have this covariance beside their own 0.1."""
     scan = step("gain", "scan", designs={"it": [{"d": d} for d in SETTINGS.tolist()]})
-    study = python_study("return {'y': a + b * d}", {"a": NORMAL, "b": NORMAL}, {"y": {"absolute": 0.1, **noise}}, *(steps or [scan]))
+    study = python_study(
+        "return {'y': a + b * d}",
+        {"a": NORMAL, "b": NORMAL},
+        {"y": {"absolute": 0.1, **noise}},
+        *(steps or [scan]),
+    )
     study["observables"]["y"] |= observable
     errors = 0.01 * np.eye(4) + covariance
     return study, entropy(errors + 1 + np.outer(SETTINGS, SETTINGS)) - entropy(errors)
@@ -118,19 +132,35 @@ def line(noise, covariance, *steps, **observable):
 
 COUNTS = np.arange(80)
 NOISES = {
-    "variances that add": lambda: _noisy({"relative": 0.1, "absolute": 0.1, "combine": "variance"}, binned(norm(2 * THETA, np.hypot(0.2 * THETA, 0.1)))),
+    "variances that add": lambda: _noisy(
+        {"relative": 0.1, "absolute": 0.1, "combine": "variance"},
+        binned(norm(2 * THETA, np.hypot(0.2 * THETA, 0.1))),
+    ),
     "Student's t": lambda: _noisy({"absolute": 0.1, "dof": 3}, binned(stats.t(3, 2 * THETA, 0.1))),
     "a shared error": lambda: line({"shared": 0.2}, 0.04),
     "Student's t and a shared error": heavy_and_shared,
     "unknown noise": lambda: unknown_noise(False),
     "unknown noise, a nuisance": lambda: unknown_noise(True),
-    "Poisson counts": lambda: _noisy({"counts": "poisson"}, stats.poisson.pmf(COUNTS, 20 * THETA[:, None]), "20 * theta"),
-    "binomial counts": lambda: _noisy({"counts": "binomial", "trials": 50}, stats.binom.pmf(COUNTS, 50, THETA[:, None]), "theta"),
-    "a readable range": lambda: _noisy({"absolute": 0.1}, binned(norm(2 * THETA, 0.1), 0.7, 1.6), readable={"low": 0.7, "high": 1.6}),
-    "counts that saturate": lambda: _noisy(
-        {"counts": "poisson"}, np.add.reduceat(stats.poisson.pmf(COUNTS, 20 * THETA[:, None]), [0, *range(3, 12)], axis=1), "20 * theta", readable={"low": 3, "high": 10}
+    "Poisson counts": lambda: _noisy(
+        {"counts": "poisson"}, stats.poisson.pmf(COUNTS, 20 * THETA[:, None]), "20 * theta"
     ),
-    "a discrepancy": lambda: line({}, squared_exponential(SETTINGS, 0.3, 0.25), discrepancy={"sd": 0.3, "length": {"d": 0.25}}),
+    "binomial counts": lambda: _noisy(
+        {"counts": "binomial", "trials": 50}, stats.binom.pmf(COUNTS, 50, THETA[:, None]), "theta"
+    ),
+    "a readable range": lambda: _noisy(
+        {"absolute": 0.1},
+        binned(norm(2 * THETA, 0.1), 0.7, 1.6),
+        readable={"low": 0.7, "high": 1.6},
+    ),
+    "counts that saturate": lambda: _noisy(
+        {"counts": "poisson"},
+        np.add.reduceat(stats.poisson.pmf(COUNTS, 20 * THETA[:, None]), [0, *range(3, 12)], axis=1),
+        "20 * theta",
+        readable={"low": 3, "high": 10},
+    ),
+    "a discrepancy": lambda: line(
+        {}, squared_exponential(SETTINGS, 0.3, 0.25), discrepancy={"sd": 0.3, "length": {"d": 0.25}}
+    ),
 }
 
 
@@ -138,9 +168,17 @@ def through_a_surrogate(response, solves=12, works=1.0, model=None, **surrogate)
     """The true gain is of θ below `works`. In `response`, `coarse` is true for the cheap model."""
     body = f"return {{'y': np.where(theta < {works}, {response}, np.nan) + 0 * d}}"
     steps = step("pc", "surrogate", max_evaluations=solves, **surrogate), _scan(using="pc")
-    study = python_study(f"coarse = False\n{body}", {"theta": uniform()}, {"y": {"absolute": 0.05}}, *steps, model=model or {})
+    study = python_study(
+        f"coarse = False\n{body}",
+        {"theta": uniform()},
+        {"y": {"absolute": 0.05}},
+        *steps,
+        model=model or {},
+    )
     Path("coarse.py").write_text(Path("model.py").read_text().replace("False", "True"))
-    return study, scalar_gain(lambda theta: eval(response, {"np": np, "theta": works * theta, "coarse": False}), 0.05)
+    return study, scalar_gain(
+        lambda theta: eval(response, {"np": np, "theta": works * theta, "coarse": False}), 0.05
+    )
 
 
 POOR_SURROGATES = {
@@ -149,9 +187,15 @@ POOR_SURROGATES = {
     "a heavy tail": lambda: through_a_surrogate("0.05 / (1.01 - theta)"),
     "a spike": lambda: through_a_surrogate("0.3 * theta + np.exp(-(((theta - 0.7) / 0.03) ** 2))"),
     "a wave": lambda: through_a_surrogate("np.sin(25 * theta)"),
-    "a failing region": lambda: through_a_surrogate("np.exp(theta)", 40, 0.7, {"on_failure": "skip"}),
-    "60 solves in all": lambda: through_a_surrogate("np.sqrt(theta + 0.01)", 200, model={"max_solves": 60}),
-    "a biased coarse model": lambda: _with_coarse("theta**2 * (0.6 if coarse else 1) + 0.1 * coarse"),
+    "a failing region": lambda: through_a_surrogate(
+        "np.exp(theta)", 40, 0.7, {"on_failure": "skip"}
+    ),
+    "60 solves in all": lambda: through_a_surrogate(
+        "np.sqrt(theta + 0.01)", 200, model={"max_solves": 60}
+    ),
+    "a biased coarse model": lambda: _with_coarse(
+        "theta**2 * (0.6 if coarse else 1) + 0.1 * coarse"
+    ),
 }
 
 
@@ -181,13 +225,30 @@ def linear_rivals(sizes, *steps):
     """Rivals y = A θ + c at two settings, and for each the mean and covariance of those two y."""
     rng, source, rivals, laws = np.random.default_rng(sum(sizes)), "import numpy as np\n", {}, []
     for m, size in enumerate(sizes):
-        matrix, names = rng.normal(size=(2, size)) / np.sqrt(size), [f"t{m}_{k}" for k in range(size)]
-        source += f"def f{m}({', '.join(names)}, d):\n    both = np.array({matrix.tolist()}) @ np.array([{', '.join(names)}])\n"
+        matrix, names = (
+            rng.normal(size=(2, size)) / np.sqrt(size),
+            [f"t{m}_{k}" for k in range(size)],
+        )
+        source += (
+            f"def f{m}({', '.join(names)}, d):\n    both = np.array({matrix.tolist()}) @ "
+            f"np.array([{', '.join(names)}])\n"
+        )
         source += f"    return {{'y': np.where(d < 0.5, both[0], both[1]) + {m} * d}}\n"
         parameters = {name: {"prior": NORMAL} for name in names}
-        rivals[f"m{m}"] = {"model": {"function": f"model.py:f{m}"}, "parameters": parameters, "weight": 1 + m}
+        rivals[f"m{m}"] = {
+            "model": {"function": f"model.py:f{m}"},
+            "parameters": parameters,
+            "weight": 1 + m,
+        }
         laws.append(stats.multivariate_normal([0, m], matrix @ matrix.T + 0.09 * np.eye(2)))
-    study = python_study("pass", {name: NORMAL for name in rivals["m0"]["parameters"]}, {"y": {"absolute": 0.3}}, *steps, rivals=rivals, model=rivals["m0"]["model"])
+    study = python_study(
+        "pass",
+        dict.fromkeys(rivals["m0"]["parameters"], NORMAL),
+        {"y": {"absolute": 0.3}},
+        *steps,
+        rivals=rivals,
+        model=rivals["m0"]["model"],
+    )
     Path("model.py").write_text(source)
     return study, laws
 
@@ -196,7 +257,10 @@ def rivals_gains(laws, odds):
     """About the model, about the parameters, and about both."""
     axis = np.linspace(-9, 9, 601)
     grid = np.stack(np.meshgrid(axis, axis), axis=-1)
-    mixed = entr(sum(p * law.pdf(grid) for p, law in zip(odds, laws, strict=True))).sum() * (axis[1] - axis[0]) ** 2
+    mixed = (
+        entr(sum(p * law.pdf(grid) for p, law in zip(odds, laws, strict=True))).sum()
+        * (axis[1] - axis[0]) ** 2
+    )
     each, noise = np.dot(odds, [law.entropy() for law in laws]), 2 * norm(scale=0.3).entropy()
     return {"model": mixed - each, "parameters": each - noise, "both": mixed - noise}
 
@@ -205,11 +269,19 @@ def boxes(**keys):
     """The best policy gains 5.991 nats, the greedy one 3.429, and the best fixed pair 3.342."""
     body = "return {'y': np.where(d == 0, np.floor(s), np.where(np.floor(s) == d - 1, 10 + v, 0))}"
     plan = step("plan", "policy", rounds=2, **keys)
-    return python_study(body, {"s": uniform(0, 4), "v": NORMAL}, {"y": {"absolute": 0.01}}, plan, design={"d": {"values": [0, 1, 2, 3, 4]}})
+    return python_study(
+        body,
+        {"s": uniform(0, 4), "v": NORMAL},
+        {"y": {"absolute": 0.01}},
+        plan,
+        design={"d": {"values": [0, 1, 2, 3, 4]}},
+    )
 
 
 def source_finding(**keys):
     """Foster and others' (2021), with one source in the unit square."""
     body = "return {'y': 0.1 + 1 / (1e-4 + (x - a) ** 2 + (z - b) ** 2)}"
     plan, square = step("plan", "policy", **keys), dict.fromkeys("xz", {"low": 0, "high": 1})
-    return python_study(body, {"a": uniform(), "b": uniform()}, {"y": {"log": 0.5}}, plan, design=square)
+    return python_study(
+        body, {"a": uniform(), "b": uniform()}, {"y": {"log": 0.5}}, plan, design=square
+    )

@@ -8,7 +8,18 @@ import numpy as np
 import pytest
 from known_gains import entropy
 from numpy.testing import assert_allclose
-from support import NORMAL, ROOT, cli, python_study, shipped, step, succeeded, uniform, write_points, write_study
+from support import (
+    NORMAL,
+    ROOT,
+    cli,
+    python_study,
+    shipped,
+    step,
+    succeeded,
+    uniform,
+    write_points,
+    write_study,
+)
 
 import hpcoed
 
@@ -18,7 +29,9 @@ LINE = "assert (np.diff(t) > 0).all()\nreturn {'y': a[:, None] + b[:, None] * t,
 
 def course(*steps, design=TIMES):
     noise = {"absolute": 0.5}
-    study = python_study(LINE, {"a": NORMAL, "b": NORMAL}, {"y": noise, "total": noise}, *steps, design=design)
+    study = python_study(
+        LINE, {"a": NORMAL, "b": NORMAL}, {"y": noise, "total": noise}, *steps, design=design
+    )
     study["observables"]["total"]["series"] = False
     return study
 
@@ -30,7 +43,10 @@ def covariance(times, totals):
 
 @pytest.mark.parametrize("using", ["model", "pc"])
 def test_times_are_designed_and_keep_their_spacing(using):
-    steps = step("pc", "surrogate", max_evaluations=40), step("best", "optimize", using=using, members=3, rescore={"tolerance": 0.03})
+    steps = (
+        step("pc", "surrogate", max_evaluations=40),
+        step("best", "optimize", using=using, members=3, rescore={"tolerance": 0.03}),
+    )
     run = hpcoed.run(course(*steps) | {"figures": using == "pc"})
     best = run.steps["best"]["best"]
     assert_allclose(best["design"][0]["t"], [0, 3.5, 4], atol=0.02)
@@ -39,9 +55,19 @@ def test_times_are_designed_and_keep_their_spacing(using):
 
 
 def test_runs_of_any_length_and_order_are_read_in_long_form():
-    rows = ["run,t,y,total", "A,3,2.9,1.2", "B,1,1.0,", "A,0.5,0.7,1.2", "A,1,1.2,1.2", "A,2,2.1,1.2", "A,2,1.8,1.2"]
+    rows = [
+        "run,t,y,total",
+        "A,3,2.9,1.2",
+        "B,1,1.0,",
+        "A,0.5,0.7,1.2",
+        "A,1,1.2,1.2",
+        "A,2,2.1,1.2",
+        "A,2,1.8,1.2",
+    ]
     Path("data.csv").write_text("\n".join(rows))
-    found = hpcoed.run(course(step("fit", "infer", data="data.csv", samples=1500))).steps["fit"]["posterior"]
+    found = hpcoed.run(course(step("fit", "infer", data="data.csv", samples=1500))).steps["fit"][
+        "posterior"
+    ]
     spread, matrix = covariance([3, 1, 0.5, 1, 2, 2], 1)
     mean = spread @ matrix.T @ [2.9, 1, 0.7, 1.2, 2.1, 1.8, 1.2] / 0.25
     assert_allclose([found[n]["mean"] for n in "ab"], mean, atol=0.04)
@@ -53,22 +79,38 @@ def test_a_course_is_evaluated_row_for_row_and_fixed_times_need_no_column():
     values = hpcoed.run(course(step("e", "evaluate", points="points.csv"))).table("e", "values")
     assert_allclose([values["t"], values["y"]], [[3, 1, 2, 0.5], [7, 3, 5, 2]])
     write_points("points.csv", {"a": [1, 0], "b": 2})
-    values = hpcoed.run(course(step("e", "evaluate", points="points.csv"), design={"t": {"at": [1, 2]}})).table("e", "values")
+    values = hpcoed.run(
+        course(step("e", "evaluate", points="points.csv"), design={"t": {"at": [1, 2]}})
+    ).table("e", "values")
     assert_allclose(values["y"], [3, 5, 2, 4])
 
 
 def test_a_grid_of_times_keeps_the_spacing():
     scan = step("map", "scan", grid={"t": 5}, constraints=["t >= 1"], estimator={"tolerance": 0.1})
     designs = hpcoed.run(course(scan)).steps["map"]["designs"]
-    assert [entry["design"][0]["t"] for entry in designs] == [[1, 2, 3], [1, 2, 4], [1, 3, 4], [2, 3, 4]]
+    assert [entry["design"][0]["t"] for entry in designs] == [
+        [1, 2, 3],
+        [1, 2, 4],
+        [1, 3, 4],
+        [2, 3, 4],
+    ]
 
 
 def test_a_model_is_called_only_at_listed_values():
-    body = "assert set(stages) <= {1, 2, 5}\nreturn {'y': a * np.where(metal == 'Pd', 3, 1) * np.minimum(stages, 7 - 1.2 * stages)}"
+    body = (
+        "assert set(stages) <= {1, 2, 5}\nreturn {'y': a * np.where(metal == 'Pd', 3, 1) * "
+        "np.minimum(stages, 7 - 1.2 * stages)}"
+    )
     Path("data.csv").write_text("metal,stages,y\npd,2,3\n")
-    steps = step("pc", "surrogate", max_evaluations=150), step("best", "optimize", using="pc", members=2), step("fit", "infer", using="pc", data="data.csv", samples=3000)
+    steps = (
+        step("pc", "surrogate", max_evaluations=150),
+        step("best", "optimize", using="pc", members=2),
+        step("fit", "infer", using="pc", data="data.csv", samples=3000),
+    )
     design = {"metal": {"values": ["Pt", "Pd", "Ni"]}, "stages": {"values": [1, 2, 5]}}
-    run = hpcoed.run(python_study(body, {"a": NORMAL}, {"y": {"absolute": 1}}, *steps, design=design))
+    run = hpcoed.run(
+        python_study(body, {"a": NORMAL}, {"y": {"absolute": 1}}, *steps, design=design)
+    )
     assert run.steps["best"]["best"]["design"] == [{"metal": "Pd", "stages": 2}]
     assert run.steps["fit"]["posterior"]["a"]["mean"] == pytest.approx(18 / 37, abs=0.02)
     assert ",Pd," in (run.folder / "best/optima.csv").read_text()
@@ -103,7 +145,10 @@ def legacy():
         "model": {"kind": "command", "command": ["./solver"], "templates": ["deck.in"]},
         "parameters": {"k": {"prior": NORMAL}},
         "design": {"d": {"low": 0, "high": 1}},
-        "observables": {"y": {"read": {"after": "YIELD ="}}, "z": {"read": {"file": "out.txt", "column": "loss"}}},
+        "observables": {
+            "y": {"read": {"after": "YIELD ="}},
+            "z": {"read": {"file": "out.txt", "column": "loss"}},
+        },
         "steps": [step("e", "evaluate", points="points.csv")],
     }
 
@@ -132,18 +177,30 @@ def test_a_hundred_simulations_lead_to_the_best_design():
     columns = dict(zip("abxz", np.random.default_rng(1).random((4, 100)), strict=True))
     write_points("runs.csv", columns | truth(**columns))
     search = step("best", "optimize", experiments=2, members=4)
-    study = python_study("pass", {"a": uniform(), "b": uniform()}, {"y": {"absolute": 0.05}}, design=dict.fromkeys("xz", {"low": 0, "high": 1}))
+    study = python_study(
+        "pass",
+        {"a": uniform(), "b": uniform()},
+        {"y": {"absolute": 0.05}},
+        design=dict.fromkeys("xz", {"low": 0, "high": 1}),
+    )
     del study["model"]
-    found = hpcoed.run(study | {"steps": [step("pc", "surrogate", simulations="runs.csv"), search | {"using": "pc"}]}).steps["best"]["best"]
+    found = hpcoed.run(
+        study
+        | {"steps": [step("pc", "surrogate", simulations="runs.csv"), search | {"using": "pc"}]}
+    ).steps["best"]["best"]
     steps = [search, step("check", "scan", designs={"it": found["design"]})]
-    exact = hpcoed.run(study | {"model": {"kind": "python", "function": truth}, "steps": steps}, "exact").steps
+    exact = hpcoed.run(
+        study | {"model": {"kind": "python", "function": truth}, "steps": steps}, "exact"
+    ).steps
     assert found["lower"] <= exact["check"]["best"]["eig"] <= found["upper"]
     assert exact["check"]["best"]["eig"] > exact["best"]["best"]["eig"] - 0.05
 
 
 def test_a_change_to_a_callable_is_noticed():
     write_points("points.csv", {"a": [1.0], "d": 2})
-    study = python_study("pass", {"a": NORMAL}, {"y": {"absolute": 1}}, step("e", "evaluate", points="points.csv"))
+    study = python_study(
+        "pass", {"a": NORMAL}, {"y": {"absolute": 1}}, step("e", "evaluate", points="points.csv")
+    )
     for factor in (1, 1, 5):
         study["model"]["function"] = lambda a, d, factor=factor: {"y": factor * a * d}
         run = hpcoed.run(study)
@@ -174,14 +231,34 @@ return dict(zip(['hare', 'lynx'], np.transpose(found, (1, 2, 0))))"""
 @pytest.mark.slow
 def test_lynx_and_hare_with_both_noises_unknown():
     """Against posteriordb's hudson_lynx_hare-lotka_volterra."""
-    rate, coupling = ({"kind": "normal", "mean": m, "sd": s, "low": 0} for m, s in ((1, 0.5), (0.05, 0.05)))
+    rate, coupling = (
+        {"kind": "normal", "mean": m, "sd": s, "low": 0} for m, s in ((1, 0.5), (0.05, 0.05))
+    )
     first, size = ({"kind": "lognormal", "mu": mu, "sigma": 1} for mu in (np.log(10), -1))
-    priors = {"alpha": rate, "beta": coupling, "gamma": rate, "delta": coupling, "u0": first, "v0": first}
+    priors = {
+        "alpha": rate,
+        "beta": coupling,
+        "gamma": rate,
+        "delta": coupling,
+        "u0": first,
+        "v0": first,
+    }
     fit = step("fit", "infer", data=str(ROOT / "tests/reference/lynx_hare.csv"))
-    study = python_study(PREDATORS, priors, {"hare": {"log": "su"}, "lynx": {"log": "sv"}}, fit, design={"t": {"at": list(range(21))}})
+    study = python_study(
+        PREDATORS,
+        priors,
+        {"hare": {"log": "su"}, "lynx": {"log": "sv"}},
+        fit,
+        design={"t": {"at": list(range(21))}},
+    )
     study["parameters"] |= {"su": {"prior": size}, "sv": {"prior": size}}
     succeeded(cli("run", write_study(study), ranks=2))
     found = hpcoed.load("runs/study").steps["fit"]["posterior"].values()
-    means, sds = np.array([[0.547, 0.0277, 0.8, 0.0241, 34.04, 5.936, 0.248, 0.251], [0.063, 0.0042, 0.089, 0.0035, 2.92, 0.531, 0.043, 0.044]])
+    means, sds = np.array(
+        [
+            [0.547, 0.0277, 0.8, 0.0241, 34.04, 5.936, 0.248, 0.251],
+            [0.063, 0.0042, 0.089, 0.0035, 2.92, 0.531, 0.043, 0.044],
+        ]
+    )
     assert np.abs(([m["mean"] for m in found] - means) / sds).max() < 0.1
     assert_allclose([m["sd"] for m in found], sds, rtol=0.1)

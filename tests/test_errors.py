@@ -27,11 +27,43 @@ def test_the_gain_is_the_known_one(name):
 
 
 READINGS = {
-    "poisson": ({"counts": "poisson"}, {}, "3\n7\n<2", lambda m: stats.poisson.pmf([[3], [7]], 9 * m).prod(0) * stats.poisson.cdf(1, 9 * m), 9),
-    "binomial": ({"counts": "binomial", "trials": 20}, {}, "3\n0", lambda m: stats.binom.pmf([[3], [0]], 20, m).prod(0), 1),
-    "heavy": ({"absolute": 0.1, "dof": 2}, {}, "0.3\n0.4\n0.9", lambda m: stats.t.pdf([[0.3], [0.4], [0.9]], 2, m, 0.1).prod(0), 1),
-    "beyond": ({"log": 0.3}, {"readable": {"high": 0.6}}, "0.5\n>0.6\n0.9", lambda m: stats.norm.pdf(np.log(0.5 / m) / 0.3) * stats.norm.cdf(np.log(m / 0.6) / 0.3) ** 2, 1),
-    "stated": ({"absolute": 0.05}, {}, "0.3 ± 0.2\n0.5", lambda m: stats.norm.pdf(0.3, m, np.hypot(0.05, 0.2)) * stats.norm.pdf(0.5, m, 0.05), 1),
+    "poisson": (
+        {"counts": "poisson"},
+        {},
+        "3\n7\n<2",
+        lambda m: stats.poisson.pmf([[3], [7]], 9 * m).prod(0) * stats.poisson.cdf(1, 9 * m),
+        9,
+    ),
+    "binomial": (
+        {"counts": "binomial", "trials": 20},
+        {},
+        "3\n0",
+        lambda m: stats.binom.pmf([[3], [0]], 20, m).prod(0),
+        1,
+    ),
+    "heavy": (
+        {"absolute": 0.1, "dof": 2},
+        {},
+        "0.3\n0.4\n0.9",
+        lambda m: stats.t.pdf([[0.3], [0.4], [0.9]], 2, m, 0.1).prod(0),
+        1,
+    ),
+    "beyond": (
+        {"log": 0.3},
+        {"readable": {"high": 0.6}},
+        "0.5\n>0.6\n0.9",
+        lambda m: (
+            stats.norm.pdf(np.log(0.5 / m) / 0.3) * stats.norm.cdf(np.log(m / 0.6) / 0.3) ** 2
+        ),
+        1,
+    ),
+    "stated": (
+        {"absolute": 0.05},
+        {},
+        "0.3 ± 0.2\n0.5",
+        lambda m: stats.norm.pdf(0.3, m, np.hypot(0.05, 0.2)) * stats.norm.pdf(0.5, m, 0.05),
+        1,
+    ),
 }
 
 
@@ -39,18 +71,33 @@ READINGS = {
 def test_the_posterior_is_the_known_one(name):
     noise, more, rows, likelihood, scale = READINGS[name]
     Path("data.csv").write_text("d,y\n" + "".join(f"0.5,{row}\n" for row in rows.split("\n")))
-    study = python_study(f"return {{'y': {scale} * theta}}", {"theta": uniform()}, {"y": noise}, FIT | {"samples": 1200})
+    study = python_study(
+        f"return {{'y': {scale} * theta}}",
+        {"theta": uniform()},
+        {"y": noise},
+        FIT | {"samples": 1200},
+    )
     study["observables"]["y"] |= more
     found, weights = hpcoed.run(study).steps["fit"]["posterior"]["theta"], likelihood(THETA)
     mean = np.average(THETA, weights=weights)
     sd = np.average((THETA - mean) ** 2, weights=weights) ** 0.5
-    assert found["mean"] == pytest.approx(mean, abs=0.12 * sd) and found["sd"] == pytest.approx(sd, rel=0.1)
+    assert found["mean"] == pytest.approx(mean, abs=0.12 * sd) and found["sd"] == pytest.approx(
+        sd, rel=0.1
+    )
 
 
-@pytest.mark.parametrize(("cell", "cause"), [("-1", "whole number"), ("2.5", "whole number"), ("21", "more than its trials")])
+@pytest.mark.parametrize(
+    ("cell", "cause"),
+    [("-1", "whole number"), ("2.5", "whole number"), ("21", "more than its trials")],
+)
 def test_data_that_contradict_their_noise_are_refused(cell, cause):
     Path("data.csv").write_text(f"d,y\n0.5,3\n0.5,{cell}\n")
-    study = python_study("return {'y': theta}", {"theta": uniform()}, {"y": {"counts": "binomial", "trials": 20}}, FIT)
+    study = python_study(
+        "return {'y': theta}",
+        {"theta": uniform()},
+        {"y": {"counts": "binomial", "trials": 20}},
+        FIT,
+    )
     with pytest.raises(hpcoed.InputError, match=f"data.csv, line 3: 'y' .*{cause}"):
         hpcoed.run(study)
 
@@ -58,32 +105,53 @@ def test_data_that_contradict_their_noise_are_refused(cell, cause):
 def test_an_unknown_noise_is_inferred_and_reaches_only_a_model_that_asks():
     y = np.random.default_rng(0).normal(0.3, 0.2, 12)
     write_points("data.csv", {"d": 0.5, "y": y})
-    study = python_study("return {'y': a + 0 * d}", {"a": NORMAL}, {"y": {"absolute": "sigma"}}, FIT | {"samples": 1500})
+    study = python_study(
+        "return {'y': a + 0 * d}",
+        {"a": NORMAL},
+        {"y": {"absolute": "sigma"}},
+        FIT | {"samples": 1500},
+    )
     study["parameters"]["sigma"] = {"prior": uniform(0.01, 1)}
     sigma = 0.01 + 0.99 * THETA[::5]
     weights = [stats.multivariate_normal(0 * y, 1 + s * s * np.eye(12)).pdf(y) for s in sigma]
     found = hpcoed.run(study).steps["fit"]["posterior"]["sigma"]
-    assert found["mean"] == pytest.approx(np.average(sigma, weights=weights), abs=0.15 * found["sd"])
+    assert found["mean"] == pytest.approx(
+        np.average(sigma, weights=weights), abs=0.15 * found["sd"]
+    )
 
 
 def test_a_shared_error_is_common_to_one_file():
     y = np.array([0.5, 0.7, 0.1, 0.9])
     write_points("a.csv", {"d": SETTINGS[:2], "y": y[:2]})
     write_points("b.csv", {"d": SETTINGS[2:], "y": y[2:]})
-    found = hpcoed.run(line({"shared": 0.3}, 0, FIT | {"data": "?.csv"})[0]).table("fit", "covariance")
-    matrix, errors = np.column_stack([np.ones(4), SETTINGS]), 0.01 * np.eye(4) + 0.09 * np.kron(np.eye(2), np.ones((2, 2)))
-    assert_allclose([found["a"], found["b"]], np.linalg.inv(np.eye(2) + matrix.T @ np.linalg.solve(errors, matrix)), rtol=0.2, atol=0.004)
+    found = hpcoed.run(line({"shared": 0.3}, 0, FIT | {"data": "?.csv"})[0]).table(
+        "fit", "covariance"
+    )
+    matrix, errors = (
+        np.column_stack([np.ones(4), SETTINGS]),
+        0.01 * np.eye(4) + 0.09 * np.kron(np.eye(2), np.ones((2, 2))),
+    )
+    assert_allclose(
+        [found["a"], found["b"]],
+        np.linalg.inv(np.eye(2) + matrix.T @ np.linalg.solve(errors, matrix)),
+        rtol=0.2,
+        atol=0.004,
+    )
 
 
 def test_what_data_said_of_a_discrepancy_is_carried_on():
     y, later = np.array([0.5, 0.7, 0.6, 1.1]), np.array([0.2, 0.6])
     write_points("data.csv", {"d": SETTINGS, "y": y})
     scan = step("gain", "scan", prior="fit", designs={"it": [{"d": d} for d in later.tolist()]})
-    steps = hpcoed.run(line({}, 0, FIT, scan, discrepancy={"sd": 0.3, "length": {"d": 0.25}})[0]).steps
+    steps = hpcoed.run(
+        line({}, 0, FIT, scan, discrepancy={"sd": 0.3, "length": {"d": 0.25}})[0]
+    ).steps
 
     def posterior(settings):
         matrix = np.column_stack([np.ones(len(settings)), settings])
-        weighted = np.linalg.solve(0.01 * np.eye(len(settings)) + squared_exponential(settings, 0.3, 0.25), matrix)
+        weighted = np.linalg.solve(
+            0.01 * np.eye(len(settings)) + squared_exponential(settings, 0.3, 0.25), matrix
+        )
         covariance = np.linalg.inv(np.eye(2) + matrix.T @ weighted)
         return covariance, covariance @ weighted.T
 
@@ -91,18 +159,39 @@ def test_what_data_said_of_a_discrepancy_is_carried_on():
     for k, found in enumerate(steps["fit"]["posterior"].values()):
         assert found["mean"] == pytest.approx((gain @ y)[k], abs=0.1 * found["sd"])
         assert found["sd"] == pytest.approx(before[k, k] ** 0.5, rel=0.08)
-    assert holds(steps["gain"]["best"], entropy(before) - entropy(posterior(np.append(SETTINGS, later))[0]), 0.005)
+    assert holds(
+        steps["gain"]["best"],
+        entropy(before) - entropy(posterior(np.append(SETTINGS, later))[0]),
+        0.005,
+    )
 
 
-@pytest.mark.parametrize("name", ["Poisson counts", "a readable range", "unknown noise", "Student's t and a shared error"])
+@pytest.mark.parametrize(
+    "name",
+    ["Poisson counts", "a readable range", "unknown noise", "Student's t and a shared error"],
+)
 def test_every_step_takes_it(name):
     study = NOISES[name]()[0]
     truth = dict.fromkeys(study["parameters"], 0.4)
     study["steps"] = [
         step("pc", "surrogate", max_evaluations=30),
         step("best", "optimize", using="pc", members=1, budget=300, rescore={"tolerance": 0.1}),
-        step("fit", "infer", using="pc", synthetic={"at": [{"d": 0.5}] * 6, "truth": truth}, samples=300, chains=2),
-        step("next", "scan", using="pc", prior="fit", designs={"it": "best"}, estimator={"tolerance": 0.1}),
+        step(
+            "fit",
+            "infer",
+            using="pc",
+            synthetic={"at": [{"d": 0.5}] * 6, "truth": truth},
+            samples=300,
+            chains=2,
+        ),
+        step(
+            "next",
+            "scan",
+            using="pc",
+            prior="fit",
+            designs={"it": "best"},
+            estimator={"tolerance": 0.1},
+        ),
     ]
     steps = hpcoed.run(study).steps
     found = steps["fit"]["posterior"]["theta"]
@@ -119,7 +208,12 @@ def test_every_step_takes_it(name):
     ],
 )
 def test_a_prior_has_scipys_moments(prior, law):
-    study = python_study("return {'y': a + 0 * d}", {"a": prior}, {"y": {"absolute": 1}}, step("pc", "surrogate", max_evaluations=300))
+    study = python_study(
+        "return {'y': a + 0 * d}",
+        {"a": prior},
+        {"y": {"absolute": 1}},
+        step("pc", "surrogate", max_evaluations=300),
+    )
     surrogate = hpcoed.run(study).surrogate("pc")
     assert_allclose([surrogate.mean()["y"], surrogate.variance()["y"]], law.stats(), rtol=0.01)
     assert surrogate(a=law.ppf(0.8), d=0)["y"] == pytest.approx(law.ppf(0.8), rel=0.01)

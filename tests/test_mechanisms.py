@@ -6,7 +6,18 @@ import cantera
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import NORMAL, ROOT, cli, python_study, shipped, step, succeeded, summary, write_points, write_study
+from support import (
+    NORMAL,
+    ROOT,
+    cli,
+    python_study,
+    shipped,
+    step,
+    succeeded,
+    summary,
+    write_points,
+    write_study,
+)
 
 import hpcoed
 from hpcoed.driver.door import admit
@@ -17,7 +28,11 @@ HOT = [{"T0": t, "P": 2, "phi": 1, "inert": 0.9} for t in (1050, 1200, 1500)]
 
 def hydrogen(*steps, noise=None, **tables):
     study = shipped("mechanism", *steps, **tables)
-    study["observables"]["tau"] = {"feature": "ignition_delay", "signal": "OH", "noise": noise or {"log": 0.1}}
+    study["observables"]["tau"] = {
+        "feature": "ignition_delay",
+        "signal": "OH",
+        "noise": noise or {"log": 0.1},
+    }
     return study
 
 
@@ -26,7 +41,9 @@ def sds(study):
 
 
 def test_rates_factors_and_duplicates():
-    study = hydrogen(step("s", "sensitivity", at=HOT), rates={"factor": 2, "sigmas": 3, "table": "factors.csv"})
+    study = hydrogen(
+        step("s", "sensitivity", at=HOT), rates={"factor": 2, "sigmas": 3, "table": "factors.csv"}
+    )
     study["model"]["mechanism"] = "h2o2.yaml"
     study["parameters"] = {"own": {"reaction": 2, "quantity": "ln_A", "prior": NORMAL}}
     Path("factors.csv").write_text("Reaction;Factor\n1;1\nO2 + H = OH + O;1,2\n")
@@ -36,7 +53,10 @@ def test_rates_factors_and_duplicates():
     assert len(found) == len({r.equation for r in cantera.Solution("h2o2.yaml").reactions()}) - 1
 
 
-@pytest.mark.parametrize(("row", "cause"), [("99,2", "no reaction 99"), ("3,0.5", "from 1 up"), ("H + X = OH,2", "no species")])
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [("99,2", "no reaction 99"), ("3,0.5", "from 1 up"), ("H + X = OH,2", "no species")],
+)
 def test_a_bad_factor_is_refused_with_its_line(row, cause):
     Path("factors.csv").write_text(f"1,2\n{row}\n")
     with pytest.raises(hpcoed.InputError, match=f"factors.csv, line 2: .*{cause}"):
@@ -45,18 +65,34 @@ def test_a_bad_factor_is_refused_with_its_line(row, cause):
 
 def test_any_model_has_slopes_by_differences():
     priors = {"a": {"kind": "lognormal", "mu": 1, "sigma": 0.1}, "b": NORMAL}
-    run = hpcoed.run(python_study("return {'y': a**2 * d + b}", priors, {"y": {"absolute": 1}}, step("s", "sensitivity", at={"d": 1})))
+    run = hpcoed.run(
+        python_study(
+            "return {'y': a**2 * d + b}",
+            priors,
+            {"y": {"absolute": 1}},
+            step("s", "sensitivity", at={"d": 1}),
+        )
+    )
     table, share = run.table("s", "sensitivities"), (0.2 * np.e**2) ** 2
-    assert_allclose([table[name][0] for name in ("value", "a", "b")], [np.e**2, 2 * np.e, 1], rtol=1e-4)
-    assert run.steps["s"]["ranking"][0] == {"parameter": "a", "share": pytest.approx(share / (1 + share), rel=1e-3)}
+    assert_allclose(
+        [table[name][0] for name in ("value", "a", "b")], [np.e**2, 2 * np.e, 1], rtol=1e-4
+    )
+    assert run.steps["s"]["ranking"][0] == {
+        "parameter": "a",
+        "share": pytest.approx(share / (1 + share), rel=1e-3),
+    }
 
 
 def test_any_model_can_be_screened():
     d = np.linspace(0, 1, 12)
     write_points("data.csv", {"d": d, "y": 0.5 * d + 0.02 * np.sin(9 * d) + 3 * (d == 1)})
     fit = step("fit", "infer", data="data.csv", screen=True, samples=500)
-    result = hpcoed.run(python_study("return {'y': a * d}", {"a": NORMAL}, {"y": {"absolute": 0.05}}, fit)).steps["fit"]
-    assert [(o["label"], o["set_aside"]) for o in result["outliers"]] == [("data.csv, line 13", True)]
+    result = hpcoed.run(
+        python_study("return {'y': a * d}", {"a": NORMAL}, {"y": {"absolute": 0.05}}, fit)
+    ).steps["fit"]
+    assert [(o["label"], o["set_aside"]) for o in result["outliers"]] == [
+        ("data.csv, line 13", True)
+    ]
     assert result["posterior"]["a"]["mean"] == pytest.approx(0.5, abs=0.03)
 
 
@@ -67,26 +103,41 @@ def test_a_fit_is_the_posterior_that_importance_sampling_gives():
     rates = np.random.default_rng(0).normal(0, np.log(2) / 2, (6000, len(names)))
     conditions = {name: np.tile([row[name] for row in HOT], len(rates)) for name in HOT[0]}
     write_points("points.csv", dict(zip(names, rates.repeat(3, 0).T, strict=True)) | conditions)
-    delays = hpcoed.run(hydrogen(step("e", "evaluate", points="points.csv"))).table("e", "values")["tau"]
+    delays = hpcoed.run(hydrogen(step("e", "evaluate", points="points.csv"))).table("e", "values")[
+        "tau"
+    ]
     shifts, odds = np.polynomial.hermite_e.hermegauss(15)
     errors = np.log(data / delays.reshape(-1, 3))[..., None] - 0.05 * shifts
     weights = ((1 + (errors / 0.15) ** 2 / 4) ** -2.5).prod(1) @ odds
     mean = np.average(rates, 0, weights)
-    sd, found = np.average((rates - mean) ** 2, 0, weights) ** 0.5, run.steps["fit"]["posterior"].values()
+    sd, found = (
+        np.average((rates - mean) ** 2, 0, weights) ** 0.5,
+        run.steps["fit"]["posterior"].values(),
+    )
     assert np.abs(([m["mean"] for m in found] - mean) / sd).max() < 0.13
     assert_allclose([m["sd"] for m in found], sd, rtol=0.1)
 
     gas = cantera.Solution(run.folder / "fit/mechanism.yaml")
     nominal = cantera.Solution(ROOT / "hpcoed/models/kinetics/mechanism/shipped/yetter1991.yaml")
     gas.TP = nominal.TP = 1200, 1e5
-    assert_allclose(np.log(gas.forward_rate_constants / nominal.forward_rate_constants), [m["mean"] for m in found], atol=1e-9)
+    assert_allclose(
+        np.log(gas.forward_rate_constants / nominal.forward_rate_constants),
+        [m["mean"] for m in found],
+        atol=1e-9,
+    )
     assert "posterior mean of step 'fit'" in (run.folder / "fit/mechanism.yaml").read_text()[:300]
 
 
 def test_data_that_push_a_rate_are_named_and_a_failing_point_stops_nothing():
     text = Path(DELAYS, "dilute_1_atm.yaml").read_text()
-    Path("slow.yaml").write_text(text.replace(" us", "e-3 ms").replace("[1 atm]", "[4 atm]").replace("[1050 K]", "[400 K]"))
-    warnings = "".join(hpcoed.run(hydrogen(step("fit", "infer", data="slow.yaml", samples=100), rates={"factor": 1.2})).steps["fit"]["warnings"])
+    Path("slow.yaml").write_text(
+        text.replace(" us", "e-3 ms").replace("[1 atm]", "[4 atm]").replace("[1050 K]", "[400 K]")
+    )
+    warnings = "".join(
+        hpcoed.run(
+            hydrogen(step("fit", "infer", data="slow.yaml", samples=100), rates={"factor": 1.2})
+        ).steps["fit"]["warnings"]
+    )
     assert "lnA_1 (1: H + O2 <=> O + OH) by -" in warnings and "mostly for slow.yaml" in warnings
     assert "fails for 1 measurements, which are left out: slow.yaml, point 1" in warnings
 
@@ -96,10 +147,15 @@ def test_the_sampled_gain_is_the_one_of_the_general_estimator():
     Path("factors.csv").write_text("1,2\n9,2\n")
     scan = step("gain", "scan", designs={"it": HOT[:2]}, estimator={"tolerance": 0.05})
     whole, few = hydrogen(scan, rates={"table": "factors.csv"}), hydrogen(scan)
-    few["parameters"] = {name: p.model_dump(exclude_none=True) for name, p in admit(whole).study.parameters.items()}
+    few["parameters"] = {
+        name: p.model_dump(exclude_none=True) for name, p in admit(whole).study.parameters.items()
+    }
     del few["rates"]
     a, b = (hpcoed.run(study).steps["gain"]["best"] for study in (whole, few))
-    assert max(a["lower"], b["lower"]) <= min(a["upper"], b["upper"]) and a["upper"] - a["lower"] < 0.11
+    assert (
+        max(a["lower"], b["lower"]) <= min(a["upper"], b["upper"])
+        and a["upper"] - a["lower"] < 0.11
+    )
 
 
 @pytest.mark.slow
@@ -117,7 +173,9 @@ def test_the_shipped_study_has_the_same_bits_on_two_ranks_with_stops():
 @pytest.mark.slow
 def test_the_shipped_flow_reactor_beats_even_times():
     study = shipped("flow_reactor")
-    study["steps"].append(step("even", "scan", designs={"it": {"T0": 920, "t": [30, 70, 110, 150]}}))
+    study["steps"].append(
+        step("even", "scan", designs={"it": {"T0": 920, "t": [30, 70, 110, 150]}})
+    )
     succeeded(cli("run", write_study(study), ranks=2))
     best, even = (summary()["steps"][name]["best"] for name in ("times", "even"))
     assert best["lower"] > even["eig"] and np.diff(best["design"][0]["t"]).min() >= 5 - 1e-9
@@ -125,8 +183,15 @@ def test_the_shipped_flow_reactor_beats_even_times():
 
 THERMO = "".join(
     f"{name:18}{'':6}{atoms:20}G{300:10.2f}{5000:10.2f}{1000:8.2f}      1\n"
-    + "".join(f"{''.join(f'{c:15.8E}' for c in row):75}    {n}\n" for n, row in ((2, [cp, 0, 0, 0, 0]), (3, [h, 5, cp, 0, 0]), (4, [0, 0, h, 5])))
-    for name, atoms, cp, h in (("H2", "H   2", 3.5, -1000), ("H", "H   1", 2.5, 25000), ("AR", "AR  1", 2.5, -700))
+    + "".join(
+        f"{''.join(f'{c:15.8E}' for c in row):75}    {n}\n"
+        for n, row in ((2, [cp, 0, 0, 0, 0]), (3, [h, 5, cp, 0, 0]), (4, [0, 0, h, 5]))
+    )
+    for name, atoms, cp, h in (
+        ("H2", "H   2", 3.5, -1000),
+        ("H", "H   1", 2.5, 25000),
+        ("AR", "AR  1", 2.5, -700),
+    )
 )
 CHEMKIN = f"""ELEMENTS H AR END
 SPECIES H2 H AR END
@@ -143,20 +208,51 @@ END
 
 def rate_of(text, name="chem.inp"):
     Path(name).write_text(text)
-    study = {"model": {"mechanism": name, "mixture": "H:1, AR:9", "pressure": 1e5, "temperature": 1500, "time": 1e-6}}
-    study |= {"rates": {"factor": 2}, "observables": {"y": {"feature": "value", "signal": "H2"}}, "figures": False}
-    return hpcoed.run(study | {"steps": [step("s", "sensitivity", at=[{}])]}).table("s", "sensitivities")["value"][0]
+    study = {
+        "model": {
+            "mechanism": name,
+            "mixture": "H:1, AR:9",
+            "pressure": 1e5,
+            "temperature": 1500,
+            "time": 1e-6,
+        }
+    }
+    study |= {
+        "rates": {"factor": 2},
+        "observables": {"y": {"feature": "value", "signal": "H2"}},
+        "figures": False,
+    }
+    return hpcoed.run(study | {"steps": [step("s", "sensitivity", at=[{}])]}).table(
+        "s", "sensitivities"
+    )["value"][0]
 
 
 @pytest.mark.parametrize(
     ("old", "new"),
-    [("0/\nTROE", "0/ TROE"), ("2.0E12", "2.0D12"), ("0.5 100 2000", "0.5, 100, 2000"), ("2000/\nEND", "2000/\nEND\nNotes: a = b")],
+    [
+        ("0/\nTROE", "0/ TROE"),
+        ("2.0E12", "2.0D12"),
+        ("0.5 100 2000", "0.5, 100, 2000"),
+        ("2000/\nEND", "2000/\nEND\nNotes: a = b"),
+    ],
 )
 def test_chemkin_as_people_write_it(old, new):
-    assert rate_of(CHEMKIN.replace(old, new)) == rate_of(CHEMKIN) != rate_of(CHEMKIN.replace("TROE", "!"))
+    assert (
+        rate_of(CHEMKIN.replace(old, new))
+        == rate_of(CHEMKIN)
+        != rate_of(CHEMKIN.replace("TROE", "!"))
+    )
 
 
 def test_a_named_collider_keeps_its_own_efficiency():
-    head = "phases: [{name: gas, thermo: ideal-gas, kinetics: gas, species: [{h2o2.yaml/species: [H, H2, AR]}]}]\nreactions:\n"
-    row = "- {equation: H + H + AR <=> H2 + AR, type: three-body, rate-constant: {A: %s, b: 0, Ea: 0}, efficiencies: {AR: %s}}"
-    assert rate_of(head + row % ("1e9", 3), "a.yaml") == pytest.approx(rate_of(head + row % ("3e9", 1), "b.yaml"))
+    head = (
+        "phases: [{name: gas, thermo: ideal-gas, kinetics: gas, species: [{h2o2.yaml/species: "
+        "[H, H2, AR]}]}]\nreactions:\n"
+    )
+    row = (
+        "- {equation: H + H + AR <=> H2 + AR, type: three-body, rate-constant: {A: %s, b: 0, Ea: "
+        "0}, efficiencies: {AR: %s}}"
+    )
+    assert rate_of(head + row % ("1e9", 3), "a.yaml") == pytest.approx(
+        rate_of(head + row % ("3e9", 1), "b.yaml")
+    )

@@ -35,7 +35,9 @@ def read(text, name="data.csv"):
 )
 def test_it_reads_like_a_clean_one(text):
     data = read(text)
-    assert_allclose([data.experiments.settings[:, 0], data.measured[:, 0]], [[1100, 1250], [48e-6, 21e-6]])
+    assert_allclose(
+        [data.experiments.settings[:, 0], data.measured[:, 0]], [[1100, 1250], [48e-6, 21e-6]]
+    )
 
 
 @pytest.mark.parametrize(

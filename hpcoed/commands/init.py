@@ -20,7 +20,9 @@ def main(arguments: argparse.Namespace) -> None:
         raise InputError(f"No shipped study is named '{name}'. {suggest(name, studies)}")
     words = set(re.findall(r'"([\w.-]+)[":]', studies[name].read_text(encoding="utf-8")))
     inputs = studies[name].parent
-    named = [path for path in sorted(inputs.rglob("*.*")) if path.relative_to(inputs).parts[0] in words]
+    named = [
+        path for path in sorted(inputs.rglob("*.*")) if path.relative_to(inputs).parts[0] in words
+    ]
     copies = {folder / path.relative_to(inputs): path for path in [studies[name], *named]}
     copies[folder / "slurm.sh"] = _SHIPPED / "jobscripts/slurm.sh"
     try:

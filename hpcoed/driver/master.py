@@ -179,8 +179,10 @@ class Master:
         if time.monotonic() > self._results_due and len(self.folder.results) < len(self.digests):
             self._write_results()
         spent = f"{self.run['seconds'][name]:.1f} s, {self.run['idle'][name]:.0%} idle"
-        if self.solves.new or self.solves.reused:
-            spent += f", {self.solves.new:,} new solves, {self.solves.reused:,} reused"
+        books = [account.solves for account in self.accounts.values()]
+        new, reused = sum(each.new for each in books), sum(each.reused for each in books)
+        if new or reused:
+            spent += f", {new:,} new solves, {reused:,} reused"
         log.info(f"{name}: done in {spent}. {words.outcome(result.summary)}")
         for warning in result.summary["warnings"]:
             log.warning(f"{name}: {warning}")

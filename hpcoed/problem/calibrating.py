@@ -10,7 +10,7 @@ from hpcoed.numerics import Array
 from hpcoed.numerics.calibration.emulator import Whitening
 from hpcoed.numerics.calibration.modes import Posterior
 from hpcoed.numerics.mcmc import bridge, hamiltonian
-from hpcoed.numerics.mcmc.weights import seen_shift
+from hpcoed.numerics.mcmc.weights import effective_share, resampled, seen_shift
 from hpcoed.numerics.noise.base import LOG_ROOT_TWO_PI, Likelihood
 from hpcoed.numerics.priors import Space
 from hpcoed.numerics.sampling import Key, generator
@@ -25,7 +25,8 @@ from hpcoed.study.steps.infer import Infer
 _PILOT, _SPARE, _FIRST_CHECKED, _MOST_CHECKED, _DEAR_CHECKED = 12, 8, 32, 512, 5  # samples
 _ROUNDS = 3
 _SLOPES_AT_ONCE = 2**22
-_TOLERATED = 0.3  # the errors of all the measurements, added in squares
+_TOLERATED = 0.6  # the sd of log-weights that a check can still see through
+_REWEIGHTED = 300_000  # predicted numbers, up to which every draw may be solved
 _ERRATIC, _MOST_ERRATIC = 0.07, 0.1  # an RMS error against the noise; a share of the measurements
 _HOPELESS = 1.3  # the sd of log-weights from which more of them would show nothing
 
@@ -101,9 +102,9 @@ class Calibration:
             found = climb.observer.sample(some)
             values.append(found.values)
             changes.append((found.slopes - linear.slopes) @ along)
-        climb.emulator = linear.curved(
-            frame.stretched(turns, -1).T, u, np.vstack(changes)
-        ).mended(u, np.vstack(values), along[:, :0])
+        climb.emulator = linear.curved(frame.stretched(turns, -1).T, u, np.vstack(changes)).mended(
+            u, np.vstack(values), along[:, :0]
+        )
 
     def _leave_out_erratic(self, u: Array, values: Array) -> None:
         """No polynomial follows a jump. A few such measurements go, whatever they measured."""
@@ -114,11 +115,15 @@ class Calibration:
         errors = (np.sqrt((errors**2).mean(0)) * finder.removable)[finder.kept]
         room = int(_MOST_ERRATIC * len(climb.own)) - len(climb.erratic)
         worst = np.argsort(-errors, kind="stable")
-        left = np.sqrt(np.cumsum(errors[worst][::-1] ** 2))[::-1]  # with the worse ones gone
-        if (errors > 2 * _ERRATIC).sum() <= room:
-            worst = worst[(errors[worst] > _ERRATIC) & (left > _TOLERATED)][:room]
-            climb.erratic += finder.kept[worst].tolist()
-            finder.kept = np.delete(finder.kept, worst)
+        kept, most = (
+            finder.kept,
+            min(int((errors > _ERRATIC).sum()), room) * ((errors > 2 * _ERRATIC).sum() <= room),
+        )
+        for count in np.unique(np.linspace(0, 1, 9) ** 2 * most).round().astype(int):
+            finder.kept = np.delete(kept, worst[:count])
+            if self._log_weights(u, values).std() <= _TOLERATED:
+                break
+        climb.erratic += kept[worst[:count]].tolist()
         self.frame = self.posterior.laplace(finder.settled(climb.emulator, self.frame))
 
     def _log_weights(self, u: Array, values: Array) -> Array:
@@ -156,12 +161,28 @@ class Calibration:
         while True:
             weights = self._log_weights(draws[: (count := len(values))], values)
             off_by = seen_shift(weights, watched[:count])
-            plain = off_by > 4 * weights.std() / count**0.5 and count >= 4 * _FIRST_CHECKED  # it is off
+            plain = (
+                off_by > 4 * weights.std() / count**0.5 and count >= 4 * _FIRST_CHECKED
+            )  # it is off
             if off_by <= CLOSE or count == most or plain or weights.std() > _HOPELESS:
                 return off_by, values, weights
             values = np.vstack(
                 [values, self.climb.observer.values(draws[count : min(2 * count, most)])]
             )
+
+    def _reweighted(self, x: Array) -> tuple[Array, float] | None:
+        """The chains resampled by the model at every draw, if the data are so few that it can
+        be."""
+        climb, u = self.climb, self.frame(x.reshape(-1, x.shape[2]))
+        if (
+            len(u) * len(climb.likelihood.data) > _REWEIGHTED
+            or self.step.thrift < 1
+            or self.context.study.rivals
+        ):
+            return None
+        weights = self._log_weights(u, climb.observer.values(u)).reshape(x.shape[:2])
+        share = effective_share(weights)
+        return (resampled(x, weights), (share * len(u)) ** -0.5) if share > 0.4 else None
 
     def _evidence(self, x: Array, weights: Array) -> tuple[float, float]:
         posterior, frame = self.posterior, self.frame
@@ -186,14 +207,17 @@ class Calibration:
             if not attempt or weights.std() > _HOPELESS or len(u) < 4 * _FIRST_CHECKED:
                 self._emulate(draws)
             else:
-                informed = np.hstack([climb.emulator.bent, self.frame.directions[:, np.argsort(self.frame.widths)]])
+                informed = np.hstack(
+                    [climb.emulator.bent, self.frame.directions[:, np.argsort(self.frame.widths)]]
+                )
                 climb.emulator = climb.emulator.mended(u, values, informed[:, : len(u) // 4])
             self._leave_out_erratic(u, values)
             x, accepted = self._run_chains(f"round {attempt}")
             draws = self._rng.permutation(self.frame(x.reshape(-1, size)))
             off_by, values, weights = self._check(draws)
             u = draws[: len(values)]
-            print("ROUND", off_by, weights.std(), len(u), len(climb.erratic), climb.emulator.bent.shape, flush=True)
+            if off_by > CLOSE and (found := self._reweighted(x)):
+                x, off_by = found
             if off_by <= CLOSE:
                 break
         if climb.dear:

@@ -38,7 +38,15 @@ class Limits:
             for k, values in enumerate(variables.levels)
         )
         most, choose = getattr(step, "max_cost", None), getattr(step, "choose", None)
-        self.region = Region(levels, self._margins, self.cost, most, len(self._prices), choose)
+        self.region = Region(
+            levels,
+            self._margins,
+            self.cost,
+            most,
+            len(self._prices),
+            choose,
+            times=tuple(variables.times),
+        )
         if self._constraints:
             margins = self._margins(self.region.snap(self._tried))
             pairs = itertools.combinations(range(margins.shape[1]), 2)

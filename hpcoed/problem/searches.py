@@ -13,7 +13,7 @@ from hpcoed.numerics.gain.auto import Effort
 from hpcoed.numerics.gain.problem import Estimate, Problem
 from hpcoed.numerics.sampling import Key
 from hpcoed.numerics.search import pool
-from hpcoed.numerics.search.ensemble import Ensemble, Found, search_designs
+from hpcoed.numerics.search.ensemble import ROUGHLY, Ensemble, Found, search_designs
 from hpcoed.numerics.search.members import MemberState, segment
 from hpcoed.numerics.search.noisy import Walk
 from hpcoed.numerics.search.objective import Search, Settings, usual_predictions
@@ -29,7 +29,7 @@ from hpcoed.problem.sources import Polynomial
 from hpcoed.problem.summaries import Remarks, ScoredDesign
 from hpcoed.storage.outputs import Table
 from hpcoed.storage.records import Record
-from hpcoed.study.steps.gain import NestedEstimator
+from hpcoed.study.steps.gain import AutoEstimator, NestedEstimator
 from hpcoed.study.steps.optimize import Optimize
 from hpcoed.study.study_file import StudyFile
 
@@ -138,17 +138,24 @@ class Searcher:
         # A noisy objective cannot feel such terms. The members' designs are scored with them all.
         if step.method != "gradient" and isinstance(goal.source, Polynomial) and not step.prior:
             goal.source = goal.source.thinned(context.observables)
+        goal.rough = bool(context.variables.noises.of_one(context.observables).has("shared").any())
         self._lost = 0
 
     def search(self, experiments: int) -> Ensemble:
         step, estimator = self.step, self.step.estimator
         nested = nested_of(estimator) if isinstance(estimator, NestedEstimator) else None
         calls = _CALLS_IN_TASK[self.context.study.pace(step.using)]
+        exact = self.context.study.pace(step.using) in ("surrogate", "quick")
         return search_designs(
             self,
             _Landscape(self._goal, self.limits, step.penalty),
             Settings(
-                step.method, nested, step.budget, calls, member_solves(self.context.study, step)
+                step.method,
+                nested,
+                step.budget,
+                calls,
+                member_solves(self.context.study, step),
+                exact,
             ),
             self.limits.starts(self.context.key, step.members, experiments),
         )
@@ -183,7 +190,16 @@ class Searcher:
         return Design(self.variables.experiments_at(candidate.settings), candidate.measured)
 
     def score(self, name: str, designs: Sequence[Candidate], stream: str) -> list[Estimate]:
-        return self.scorer(name, list(map(self.design, designs)), stream)
+        scorer = self.scorer
+        if stream == ROUGHLY:
+            scorer = Scorer(
+                self.context,
+                self.step,
+                self.step.using,
+                AutoEstimator(method="auto", tolerance=0.04, max_evaluations=10**7),
+                "",
+            )
+        return scorer(name, list(map(self.design, designs)), stream)
 
     def remarks(self) -> Remarks:
         return self.scorer.remarks() + Remarks(lost=self._lost)

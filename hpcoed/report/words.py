@@ -37,7 +37,7 @@ def setting(study: Document, name: str, value: Any) -> str:
     if isinstance(value, list):
         times = ", ".join(setting(study, name, time).split()[0] for time in value)
         return f"[{times}] {unit_of(study, name)}".rstrip()
-    resolution = (variable["high"] - variable["low"]) / 2 if variable else abs(value) / 20
+    resolution = (variable["high"] - variable["low"]) / 8 if variable else abs(value) / 20
     digits = with_spread(value, resolution)
     return f"{float(digits):.12g} {unit_of(study, name)}".rstrip()
 

@@ -26,7 +26,7 @@ from hpcoed.study.readers.cases import Case
 from hpcoed.study.schema import IgnitionModel
 from hpcoed.study.study_file import StudyFile
 
-_MOST_SHOWN, _MOST_NOTED = 8, 20  # species in a history; parameters in the log
+_MOST_SHOWN = 8  # species in a history
 _WORK_IN_TASK = (2**13, 2**15)  # solves times reactions, at least and at most
 _BATCH, _FEWEST_COMPILED = 64, 128  # solves; a batch fills the lanes of any processor
 _COMPILED_TASKS = 64
@@ -105,7 +105,7 @@ class ReactorModel(Model):
                     if taken.setdefault(change, name) != name:
                         raise ValueError(f"parameters.{taken[change]} is the same. Remove one.")
                 self.meanings[name] = reactions.listed(change.reactions)
-                if len(study.parameters) <= _MOST_NOTED or not name.startswith("lnA_"):
+                if not (study.rates and name.startswith("lnA_")):
                     self.notes.append(f"{name} is {change.quantity} of {self.meanings[name]}.")
             self._changes.append(change)
             nominal.append(value)

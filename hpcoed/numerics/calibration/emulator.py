@@ -157,5 +157,11 @@ class Emulator:
         """With no mean error at these points, and no trend in it along these directions."""
         errors, mean = values - self.values(u), u.mean(0)
         level = np.nansum(errors, 0) / np.maximum(np.isfinite(errors).sum(0), 1)
-        trend = (directions @ np.linalg.lstsq((u - mean) @ directions, np.nan_to_num(errors - level))[0]).T
-        return replace(self, value=self.value + level + trend @ (self.origin - mean), slopes=self.slopes + trend)
+        trend = (
+            directions @ np.linalg.lstsq((u - mean) @ directions, np.nan_to_num(errors - level))[0]
+        ).T
+        return replace(
+            self,
+            value=self.value + level + trend @ (self.origin - mean),
+            slopes=self.slopes + trend,
+        )

@@ -16,7 +16,7 @@ from hpcoed.numerics.sampling import Key, generator
 
 BLOCK = 1024  # samples
 MOST_SAMPLES = 2**16
-_MOST_OUTER = {True: 2**14, False: 2048}  # by whether the noise has compiled kernels
+_OUTER = {True: (2048, 2**14), False: (512, 2048)}  # by whether the noise has compiled kernels
 _HELD_OUTER, _HELD_INNER = 256, 64
 
 
@@ -25,6 +25,12 @@ def prior_samples(problem: Problem, key: Key, first: int, count: int) -> Array:
     u = generator((*key, first)).random((1, count, problem.space.size))
     u[0, :, 0] = (u[0, :, 0] + generator((*key, "order")).permutation(count)) / count
     return problem.draw(u, first // BLOCK)[0]
+
+
+def outer_samples(problem: Problem, count: int) -> int:
+    """For `count` prior samples."""
+    quick = isinstance(problem.noise, Gaussian)
+    return int(np.clip(count if quick else count // 2, *_OUTER[quick]))
 
 
 def bounded(problem: Problem, centre: Array, rival: Array, key: Key, n_out: int) -> Estimate:
@@ -70,7 +76,7 @@ def sampled_gain(problem: Problem, key: Key, tolerance: float, budget: int) -> E
             xi = prior_samples(problem, key, first, min(BLOCK, count - first))
             centres.append(problem.centres(xi))
             rivals.append(problem.rival(xi))
-        n_out = min(max(count, 2048), _MOST_OUTER[isinstance(problem.noise, Gaussian)])
+        n_out = outer_samples(problem, count)
         found = bounded(problem, np.vstack(centres), np.concatenate(rivals), key, n_out)
         hopeless = found.gap * count / most > 10 * tolerance and count >= 8 * BLOCK
         if half_width(found) <= tolerance or count == most or hopeless:

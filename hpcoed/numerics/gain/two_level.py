@@ -20,6 +20,7 @@ from hpcoed.numerics.gain.auto import auto_gain, half_width
 from hpcoed.numerics.gain.evidence import inner_sample
 from hpcoed.numerics.gain.importance import TermBounds
 from hpcoed.numerics.gain.problem import Estimate, Problem, Term, solved_rows
+from hpcoed.numerics.noise.gaussian import Gaussian
 from hpcoed.numerics.sampling import Key, generator, sobol
 
 FEWEST_SAMPLES = 6
@@ -43,7 +44,8 @@ def _log_evidence(q: Problem, term: Term, xi: Array, data: Array, key: Key, near
     if near:
         return TermBounds(q, term, xi, centre, data).evidence(generator(key), 32, 2).too_high
     noise, y = q.noise.part(term.columns), data[:, term.columns]
-    inner = q.centres(q.draw(sobol(key, _INNER, q.space.size))[0])
+    count = _INNER if isinstance(noise, Gaussian) else _INNER // 8  # the others have no kernels
+    inner = q.centres(q.draw(sobol(key, count, q.space.size))[0])
     sample = inner_sample(inner[solved_rows(inner)][:, term.columns], noise, len(y))
     own = noise.log_density(y, centre[:, term.columns])
     # Each sample counts among the inner ones, as in a tail it may be the only one near.
@@ -77,7 +79,11 @@ def _bounded(q: Problem, xi: Array, values: Array, key: Key, tolerance: float) -
     # Where the two disagree on whether the model works, all of a sample's gain is in doubt.
     doubt = np.outer([-1, 1], np.full(np.sum(works != thought_to), 1 + own.eig))
     if (both := works & thought_to).any():
-        near = q.conditional or q.wide or own.eig > _RESOLVED
+        near = (
+            q.conditional
+            or q.wide
+            or own.eig > _RESOLVED - (0 if isinstance(q.noise, Gaussian) else math.log(8))
+        )
         doubt = np.hstack([_differences(q, xi[both], true[both], key, near), doubt])
     count = doubt.shape[1]
     if count < 2:

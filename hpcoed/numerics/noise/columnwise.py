@@ -51,9 +51,24 @@ class Columnwise(Noise):
             for side, limit in self.limits:
                 beyond = side * data >= side * limit
                 if beyond.any():
-                    first = np.where(beyond, -self._log_tail(limit - shift, centre, side), first)
-                    second = np.where(beyond, 0.0, second)
+                    first, second = (
+                        self._tails(first, beyond, limit - shift, centre, side),
+                        np.where(beyond, 0.0, second),
+                    )
         return first, second
+
+    def _tails(self, first: Array, beyond: Array, limit: Array, centre: Array, side: int) -> Array:
+        """With −ln of the tail where a datum is `beyond`. A tail is dear, so few are found."""
+        if limit.ndim <= centre.ndim:
+            return np.where(beyond, -self._log_tail(limit, centre, side), first)
+        at = np.broadcast_to(beyond, first.shape)
+
+        def there(values: Array) -> Array:
+            return np.broadcast_to(values, first.shape)[at]
+
+        own = replace(self, **{f.name: there(getattr(self, f.name)) for f in fields(self)})
+        first[at] = -own._log_tail(there(limit), there(centre), side)
+        return first
 
     def draw(self, centre: Array, normals: Array, shift: Any = 0.0) -> Array:
         return np.clip(self._unlimited(centre, normals) + shift, self.low, self.high)

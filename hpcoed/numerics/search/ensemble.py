@@ -1,5 +1,6 @@
 """The policy of a search: on which samples its members run, and what is made of their answers."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,14 +8,25 @@ from typing import Protocol
 
 import numpy as np
 
+from hpcoed.numerics.gain import linearised
 from hpcoed.numerics.gain.problem import Estimate
 from hpcoed.numerics.search.members import MemberState
-from hpcoed.numerics.search.objective import Landscape, Search, Settings, plan_search
+from hpcoed.numerics.search.objective import (
+    LINEARISED,
+    Landscape,
+    Search,
+    Settings,
+    plan_linearised,
+    plan_search,
+)
 from hpcoed.numerics.search.region import Candidate, aligned
 
 SAME = 0.02  # of the unit box: designs this near are one
 _HEADROOM = 2.0  # nats that a gain must stay below ln n_in for a search on prior samples to see it
 _MOST_OPTIMA, _MOST_DISTINCT = 10, 30
+ROUGHLY = "roughly"  # the stream of scores that need not be exact
+_FEW_SETTINGS = 8  # in a design, above which a search on samples is slow and fits their noise
+_TRIED_STARTS, _STRAYING, _ROUGH_ERROR, _ALIKE = 3, 0.25, 0.06, 2e-3  # the last two in nats
 _VALLEY_PROBES = (0.2, 0.5)  # of the way from an optimum to a better one
 
 
@@ -56,8 +68,9 @@ def distance(a: Candidate, b: Candidate) -> float:
     return float(np.abs(a.settings - aligned(a.settings, b.settings)).max())
 
 
-def _in_order(candidate: Candidate) -> Candidate:
-    settings = candidate.settings
+def _in_order(candidate: Candidate, times: Sequence[int] = ()) -> Candidate:
+    settings = candidate.settings.copy()
+    settings[:, list(times)] = np.sort(settings[:, list(times)])
     return candidate._replace(settings=settings[np.lexsort(settings.T[::-1])])
 
 
@@ -73,8 +86,43 @@ class Ensemble:
     ) -> None:
         self.workers, self.search, self.starts, self.name = workers, search, starts, name
         self.states = workers.run(name, search, starts)
-        answers = self.score("finals", [_in_order(state.found[0]) for state in self.states])
-        self.finals = _best_first([replace(answer, members=1) for answer in answers])
+        self.answers = [
+            _in_order(state.found[0], search.landscape.region.times) for state in self.states
+        ]
+        if search.method == LINEARISED:
+            self._merge_answers()
+
+    def _merge_answers(self) -> None:
+        """Best first; and an answer that the objective cannot tell from a better one is that
+        one."""
+        heights = [state.history[-1][1] if state.history else -math.inf for state in self.states]
+        order, merged = np.argsort(-np.array(heights), kind="stable"), list[Candidate]()
+        for rank, m in enumerate(order):
+            twins = (
+                merged[r]
+                for r in range(rank)
+                if heights[order[r]] - heights[m] < _ALIKE
+                and distance(merged[r], self.answers[m]) < 3 * SAME
+            )
+            merged.append(next(twins, self.answers[m]))
+        self.answers = merged
+
+    @functools.cached_property
+    def finals(self) -> list[Found]:
+        return _best_first(
+            [replace(answer, members=1) for answer in self.score("finals", self.answers)]
+        )
+
+    def ranks_truly(self) -> bool:
+        """Does its objective rise as the gain does, from some starts to its best answer?"""
+        designs = [self.answers[0], *self.starts[:_TRIED_STARTS]]
+        true = np.array(
+            [found.eig for found in self.workers.score(f"{self.name}/trial", designs, ROUGHLY)]
+        )
+        own = np.array(
+            [self.search.gain(design, self.search.effort, ("trial",)) for design in designs]
+        )
+        return bool(np.ptp(true - own) <= _STRAYING * np.ptp(true) + _ROUGH_ERROR)
 
     @property
     def winner(self) -> Found:
@@ -83,7 +131,7 @@ class Ensemble:
     @property
     def headroom(self) -> float:
         """How far the highest gain stays below ln n_in, the most that prior samples can see."""
-        if self.search.effort.starts:
+        if self.search.effort.starts or self.search.method == LINEARISED:
             return math.inf
         return math.log(self.search.effort.n_in) - max(f.estimate.eig for f in self.finals)
 
@@ -124,7 +172,11 @@ class Ensemble:
     def optima(self, distinct: Sequence[Found], probe: bool) -> list[Found]:
         """The best of them; if they may be probed, only those that a valley parts from a better."""
         listed, region = list(distinct[:_MOST_OPTIMA]), self.search.landscape.region
-        if not probe or any(levels is not None for levels in region.levels):
+        if (
+            not probe
+            or listed[0].candidate.settings.size > _FEW_SETTINGS
+            or any(levels is not None for levels in region.levels)
+        ):
             return listed
         links, probes = [], []
         for n in range(1, len(listed)):
@@ -150,15 +202,34 @@ class Ensemble:
 def search_designs(
     workers: Workers, landscape: Landscape, settings: Settings, starts: Sequence[Candidate]
 ) -> Ensemble:
-    """Search on prior samples; and again on importance samples, if the gain is beyond those."""
+    """Search on prior samples, or on importance samples if the gain is beyond those.
+
+    Where either would be slow, the tangents are tried first, and kept if they rank designs truly.
+    """
+    problem, count = landscape.problem(starts[0]), len(starts[0].settings)
+    own_choice = (
+        settings.nested or settings.solves or settings.budget or settings.method != "gradient"
+    )
 
     def run(importance: bool) -> Ensemble:
         search = plan_search(landscape, settings, starts[0], importance)
-        name = f"{len(starts[0].settings)}/{'importance' if importance else 'prior'}"
-        return Ensemble(workers, search, starts, name)
+        return Ensemble(
+            workers, search, starts, f"{count}/{'importance' if importance else 'prior'}"
+        )
 
-    problem = landscape.problem(starts[0])
+    @functools.cache
+    def on_tangents() -> Ensemble | None:
+        if own_choice or not (settings.exact and linearised.possible(problem)):
+            return None
+        search = plan_linearised(landscape, starts[0])
+        ensemble = Ensemble(workers, search, starts, f"{count}/{LINEARISED}")
+        return ensemble if ensemble.ranks_truly() else None
+
+    if (problem.conditional or starts[0].settings.size > _FEW_SETTINGS) and (
+        found := on_tangents()
+    ):
+        return found
     ensemble = run(importance=problem.conditional)
     if ensemble.headroom <= _HEADROOM and not (settings.nested or settings.solves or problem.wide):
-        return run(importance=True)
+        return on_tangents() or run(importance=True)
     return ensemble

@@ -15,6 +15,7 @@ from hpcoed.numerics import Array
 from hpcoed.numerics.search.region import Candidate, Region
 
 _SCREENED = 24  # other settings tried for each experiment
+_TIMES_TRIED = 8  # other places for each time of a run, most of them early
 _BETTER = 1e-3  # nats that an exchange must gain
 _SLSQP_SCALE = 30  # it learns the curvature slowly if its first guess is far too high
 _MOST_RESTARTS, _MOST_SWEEPS = 3, 20
@@ -130,7 +131,8 @@ class Member:
         """The other experiments' settings, and this one's with one variable at an end or level."""
         yield from np.unique(self.best.settings, axis=0)
         for k, levels in enumerate(self.region.levels):
-            for level in (0.0, 1.0) if levels is None else levels:
+            ends = np.linspace(0, 1, _TIMES_TRIED) ** 2 if k in self.region.times else (0.0, 1.0)
+            for level in ends if levels is None else levels:
                 setting = self.best.settings[experiment].copy()
                 setting[k] = level
                 yield setting
@@ -140,7 +142,8 @@ class Member:
         for experiment in range(count):
             others = np.roll(self.spare, -_SCREENED * experiment, axis=0)
             far = others[: _SCREENED if sweep == 0 else 0]
-            settings = np.array([*far, *self._near(experiment)])
+            settings, times = np.array([*far, *self._near(experiment)]), list(self.region.times)
+            settings[:, times] = np.sort(settings[:, times])
             if self.region.thin:
                 settings = self.region.nearest_allowed(settings)
             moved |= self._try(self._replacing(experiment, np.unique(settings, axis=0)))

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcoed.numerics import Array
-from hpcoed.numerics.gain import prior_bounds
+from hpcoed.numerics.gain import linearised, prior_bounds
 from hpcoed.numerics.gain.auto import Effort
 from hpcoed.numerics.sampling import Key, generator
 from hpcoed.numerics.search import noisy
 from hpcoed.numerics.search.gradient import Exhausted, Member
-from hpcoed.numerics.search.objective import Search, smooth
+from hpcoed.numerics.search.objective import LINEARISED, Search, smooth
 from hpcoed.numerics.search.region import Candidate
 
 _MODEL_STEP, _UTILITY_STEP, _PRICE_STEP = 1e-3, 1e-2, 1e-6  # for differences, in the unit box
+_TANGENT_STEP = 1e-4
 _ROUGH = 8  # times fewer outer samples, for screening
 _WORTHLESS = -1e6  # nats, for a design that has no gain
 _HISTORY_POINTS = 100
@@ -108,19 +109,46 @@ class _FixedSample:
             slopes[:, k] = by_column.reshape(len(slopes), -1).sum(1)
         return [gain, slopes.tolist()]
 
+    def _linearised(self, candidate: Candidate, moving: list[int]) -> list[Any]:
+        """The same for the gain of the tangents."""
+        problem, settings = self.landscape.problem(candidate), candidate.settings
+        xi, slopes = (
+            self.search.tangent_points(problem, self.search.effort, self.key),
+            np.zeros(settings.shape),
+        )
+
+        def tangents(moved: Array) -> Array:
+            return linearised.scaled_slopes(
+                self.landscape.problem(candidate._replace(settings=moved)), xi
+            )
+
+        gain, by_tangent = linearised.gain(problem, tangents(settings))
+        for k in moving:
+            change, width = _differences(tangents, settings, k, _TANGENT_STEP)
+            by_column = np.einsum("npc,npc->c", by_tangent, change)[
+                : len(settings) * candidate.measured.sum()
+            ]
+            slopes[:, k] = by_column.reshape(len(settings), -1).sum(1) / width
+        return [gain, slopes.tolist()]
+
     def slopes(self, candidate: Candidate) -> tuple[float, Array]:
         landscape, effort, settings = self.landscape, self.search.effort, candidate.settings
         moving = [k for k, levels in enumerate(landscape.region.levels) if levels is None]
-        if smooth(landscape.problem(candidate), effort):
+        tangents = self.search.method == LINEARISED
+        if tangents or smooth(landscape.problem(candidate), effort):
             gain, exact = self._ask(
-                candidate, effort, 1 + 2 * len(moving), lambda: self._exact(candidate, moving)
+                candidate,
+                effort,
+                1 + 2 * len(moving),
+                lambda: (self._linearised if tangents else self._exact)(candidate, moving),
             )
             value, slopes = gain - landscape.price(candidate), np.array(exact)
             rest, step = (lambda moved: -landscape.price(moved)), _PRICE_STEP
         else:
             value, slopes = self.fine(candidate), np.zeros(settings.shape)
             rest, step = self.fine, _UTILITY_STEP
-        for n in range(len(settings)):
+        free = step == _PRICE_STEP and not landscape.price(candidate)
+        for n in range(0 if free else len(settings)):
 
             def with_row(row: Array, n: int = n) -> float:
                 moved = np.vstack([settings[:n], row, settings[n + 1 :]])
@@ -149,7 +177,8 @@ def _gradient_segment(
     except _Pause:
         return MemberState(spent=utility.spent, log=utility.log)
     note()
-    return MemberState(True, utility.spent, history, [member.best, *member.optima])
+    passed = [] if search.method == LINEARISED else member.optima
+    return MemberState(True, utility.spent, history, [member.best, *passed])
 
 
 def _noisy_segment(search: Search, start: Candidate, key: Key, state: MemberState) -> MemberState:
@@ -183,6 +212,6 @@ def _noisy_segment(search: Search, start: Candidate, key: Key, state: MemberStat
 
 def segment(search: Search, start: Candidate, key: Key, state: MemberState) -> MemberState:
     """Take the member that began at `start` a little further. `key` is the member's own."""
-    run = _gradient_segment if search.method == "gradient" else _noisy_segment
+    run = _noisy_segment if search.method in noisy.METHODS else _gradient_segment
     with np.errstate(all="ignore"):
         return run(search, start, key, state)

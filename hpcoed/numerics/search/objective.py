@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from hpcoed.numerics import Array
-from hpcoed.numerics.gain import prior_bounds
+from hpcoed.numerics.gain import linearised, prior_bounds
 from hpcoed.numerics.gain.auto import Effort
 from hpcoed.numerics.gain.nested import Nested, nested_gain
 from hpcoed.numerics.gain.problem import Problem
 from hpcoed.numerics.noise.gaussian import Gaussian
-from hpcoed.numerics.sampling import Key
+from hpcoed.numerics.sampling import Key, sobol
 from hpcoed.numerics.search.region import Candidate, Region
 
+LINEARISED = "linearised"  # the method of a search on tangents
+_TANGENTS, _LINEARISED_CALLS = 128, 60  # samples; for each setting
 _PRIOR_SAMPLES = 1024
 _MOST_PREDICTED = 2**21  # numbers in those
 _IMPORTANCE = Effort(1, 32, 4)
@@ -55,6 +57,7 @@ class Settings:
     budget: int | None
     calls_in_task: int  # at most
     solves: int | None = None  # of the model, at most, for each member
+    exact: bool = False  # are the predictions cheap, and free of a solver's noise?
 
 
 @dataclass(frozen=True)
@@ -79,9 +82,19 @@ class Search:
         )
         return problem.experiments * each * (2 if effort.starts else 1)  # climbs can be long
 
+    @staticmethod
+    def tangent_points(problem: Problem, effort: Effort, key: Key) -> Array:
+        """Every member has the same, so that those that agree end at the very same design."""
+        return problem.draw(sobol(key[:2], effort.n_out, problem.space.size))[0]
+
     def gain(self, candidate: Candidate, effort: Effort, key: Key) -> float:
         """One estimate of U, on the samples of this key."""
         problem = self.landscape.problem(candidate)
+        if self.method == LINEARISED:
+            return linearised.gain(
+                problem,
+                linearised.scaled_slopes(problem, self.tangent_points(problem, effort, key)),
+            )[0]
         if nested := self.nested:
             return nested_gain(problem, key, nested.n_out, nested.n_in, nested.reuse).eig
         if smooth(problem, effort):
@@ -93,6 +106,11 @@ class Search:
 def smooth(problem: Problem, effort: Effort) -> bool:
     """Does the objective have a derivative in closed form?"""
     return not effort.starts and len(problem.terms) == 1 and isinstance(problem.noise, Gaussian)
+
+
+def plan_linearised(landscape: Landscape, start: Candidate) -> Search:
+    budget = _TANGENTS * _LINEARISED_CALLS * max(start.settings.size, 4)
+    return Search(landscape, LINEARISED, Effort(_TANGENTS, 0), None, budget, 10**5, None)
 
 
 def plan_search(

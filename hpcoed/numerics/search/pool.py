@@ -22,7 +22,6 @@ _SCREENED, _SHORTLIST, _NEIGHBOURS = 128, 18, 3  # settings; the last for each e
 _SCREENING, _FEWER, _MORE = 192, 1024, 4096  # samples
 _HIGH_GAIN = 4.3  # nats, from which it takes more
 _STEPS = (0.2, 0.1, 0.05, 0.025)  # of the unit box
-_RANKED = 1024  # outer samples
 _BETTER = 1e-3  # nats
 
 Worth = Callable[[Candidate], float]
@@ -176,7 +175,7 @@ class SolvedSettings:
                     centre,
                     self._rival[: self.samples],
                     self.key,
-                    _RANKED,
+                    sampled.outer_samples(self._middle, 0) // 2,
                 )
         return self._estimates[name]
 

@@ -29,6 +29,7 @@ class Region:
     choose: int | None
     thin: bool = False  # do so few settings meet the constraints that chance finds none?
     opposed: tuple[tuple[int, int], ...] = ()  # pairs of margins that make an equation
+    times: tuple[int, ...] = ()  # variables that are one run's times, and so interchangeable
 
     def nearest_allowed(self, settings: Array) -> Array:
         """Each row, moved onto the constraints that it breaks, by Gauss–Newton within the box."""

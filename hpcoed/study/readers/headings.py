@@ -103,33 +103,36 @@ def _credit(heading: Heading, known: Mapping[str, str]) -> float:
     return 1.0
 
 
+def _heads_numbers(cells: list[str], below: list[list[str]]) -> bool:
+    """Units or a ruled line may come between."""
+    return any(len(row) == len(cells) and all(map(NUMERIC.fullmatch, row)) for row in below)
+
+
 def find_header(text: str, names: Names) -> tuple[str, int, list[str]]:
     """The delimiter, line and cells of the row that names the most columns."""
     head = "".join(itertools.islice(io.StringIO(text[:_HEADER_WITHIN_CHARACTERS]), _HEADER_WITHIN))
     best, found = 0.0, (",", 1, head.split("\n")[0].split(","))
     for delimiter in _DELIMITERS:
+        lines: list[tuple[int, list[str]]] = []
         with contextlib.suppress(csv.Error):
-            for (line, cells), (_, below) in itertools.pairwise(
-                itertools.chain(rows(head, delimiter), [(0, [])])
+            lines.extend(rows(head, delimiter))
+        for n, (line, cells) in enumerate(lines):
+            comment = bool(cells) and cells[0].startswith("#")
+            cells = _with_their_units(cells) if delimiter == " " else cells
+            matched = {
+                (h.name, h.error): h for c in cells[:MOST_COLUMNS] if (h := names.heading(c))
+            }
+            score = sum(
+                _credit(heading, names.units) for heading in matched.values() if not heading.error
+            )
+            score -= 0.5 * (delimiter == " ") + 0.2 * comment + 1e-3 * min(len(cells), 50)
+            # Prose splits on spaces too, so there every word must be a name or head a number.
+            if score > best and (
+                delimiter != " "
+                or len(matched) == len(cells)
+                or _heads_numbers(cells, [row for _, row in lines[n + 1 : n + 4]])
             ):
-                comment = bool(cells) and cells[0].startswith("#")
-                cells = _with_their_units(cells) if delimiter == " " else cells
-                matched = {
-                    (h.name, h.error): h for c in cells[:MOST_COLUMNS] if (h := names.heading(c))
-                }
-                score = sum(
-                    _credit(heading, names.units)
-                    for heading in matched.values()
-                    if not heading.error
-                )
-                score -= 0.5 * (delimiter == " ") + 0.2 * comment + 1e-3 * min(len(cells), 50)
-                # Prose splits on spaces too, so there every word must be a name or head a number.
-                if score > best and (
-                    delimiter != " "
-                    or len(matched) == len(cells)
-                    or (len(below) == len(cells) and all(map(NUMERIC.fullmatch, below)))
-                ):
-                    best, found = score, (delimiter, line, cells)
+                best, found = score, (delimiter, line, cells)
     return found
 
 

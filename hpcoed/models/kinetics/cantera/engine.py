@@ -108,10 +108,12 @@ class CanteraEngine:
                 raise cantera.CanteraError(f"no end after {_MOST_STEPS} steps")
             if history_end and t > history_end:
                 network.max_time_step = history_end = 0.0
-            times.append(network.step())
-            if reactors.timed and times[-1] > end:  # it interpolates back
-                times[-1] = end
-                network.advance(end, apply_limit=False)
+            if all(kind == LAST_VALUE for _, kind in reactors.wanted):
+                times.append(end if t else 0.99 * end)  # twice, to see whether it is steady
+                network.advance(times[-1])
+            else:
+                times.append(network.step())
+
         past = rise > LEAST_RISE and state[0] < 0.01 * peaks[0]
         ignited = reactors.timed or ignited or (past and _calm(times, rows, peaks))
         if reactors.vessel == STIRRED and not np.allclose(rows[-1][1:], rows[-2][1:], 1e-4, 1e-12):

@@ -13,7 +13,7 @@ from hpcoed.numerics import Array
 
 
 def set_rates(gas: Any, changes: Sequence[RateChange], parameters: Array) -> None:
-    """ln A is a multiplier, which Cantera does not write."""
+    """ln A is a multiplier, which only some versions of Cantera write."""
     for change, value in zip(changes, parameters, strict=True):
         for r in change.reactions:
             if change.quantity == "ln_A":
@@ -52,6 +52,7 @@ def written(
     set_rates(gas, changes, parameters)
     for r in range(gas.n_reactions):
         if (factor := gas.multiplier(r)) != 1:
+            gas.set_multiplier(1.0, r)
             reaction = gas.reaction(r)
             reaction.rate = cantera.Reaction.from_dict(
                 _scaled(dict(reaction.input_data), factor), gas
