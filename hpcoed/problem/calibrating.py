@@ -83,6 +83,10 @@ class Calibration:
         self.climb, self.context, self.step = climb, climb.context, climb.step
         self._rng = generator((*self.context.key, "calibration"))
         self.frame = self.posterior.laplace(climb.emulator.origin)
+        numbers = self.step.chains * (self.step.samples or 0) * len(climb.likelihood.data)
+        self._few = numbers <= _REWEIGHTED and not (
+            self.context.study.model.max_solves or self.context.study.rivals
+        )
 
     @property
     def posterior(self) -> Posterior:
@@ -124,7 +128,6 @@ class Calibration:
             if self._log_weights(u, values).std() <= _TOLERATED:
                 break
         climb.erratic += kept[worst[:count]].tolist()
-        self.frame = self.posterior.laplace(finder.settled(climb.emulator, self.frame))
 
     def _log_weights(self, u: Array, values: Array) -> Array:
         """Of the model's values against the emulator, which stands in where the model fails."""
@@ -174,12 +177,6 @@ class Calibration:
         """The chains resampled by the model at every draw, if the data are so few that it can
         be."""
         climb, u = self.climb, self.frame(x.reshape(-1, x.shape[2]))
-        if (
-            len(u) * len(climb.likelihood.data) > _REWEIGHTED
-            or self.step.thrift < 1
-            or self.context.study.rivals
-        ):
-            return None
         weights = self._log_weights(u, climb.observer.values(u)).reshape(x.shape[:2])
         share = effective_share(weights)
         return (resampled(x, weights), (share * len(u)) ** -0.5) if share > 0.4 else None
@@ -211,12 +208,14 @@ class Calibration:
                     [climb.emulator.bent, self.frame.directions[:, np.argsort(self.frame.widths)]]
                 )
                 climb.emulator = climb.emulator.mended(u, values, informed[:, : len(u) // 4])
-            self._leave_out_erratic(u, values)
+            if attempt or not self._few:
+                self._leave_out_erratic(u, values)
+            self.frame = self.posterior.laplace(climb.finder.settled(climb.emulator, self.frame))
             x, accepted = self._run_chains(f"round {attempt}")
             draws = self._rng.permutation(self.frame(x.reshape(-1, size)))
             off_by, values, weights = self._check(draws)
             u = draws[: len(values)]
-            if off_by > CLOSE and (found := self._reweighted(x)):
+            if off_by > CLOSE and self._few and (found := self._reweighted(x)):
                 x, off_by = found
             if off_by <= CLOSE:
                 break

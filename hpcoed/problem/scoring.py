@@ -1,14 +1,14 @@
 """Score designs with an estimator, all on the same random numbers."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcoed.errors import RunError
 from hpcoed.numerics import Array
-from hpcoed.numerics.gain.auto import auto_gain, least_predictions
+from hpcoed.numerics.gain.auto import Job, auto_gain, least_predictions
 from hpcoed.numerics.gain.nested import Nested, from_moments
 from hpcoed.numerics.gain.problem import Estimate, allowing_for_chains
 from hpcoed.numerics.gain.sampled import sampled_gain
@@ -33,6 +33,7 @@ _TYPICAL_AUTO = 15_000  # predictions
 _TYPICAL_CONDITIONAL = 400_000  # the same, with a nuisance
 _TYPICAL_SAMPLED = 8192
 _ROUGHER = 4
+_FEW_DESIGNS = 3
 _OVERRUN = 1.25
 _WIDENED = 2.5  # tolerances, from which a prior's chains earn a warning
 _OPEN_BIAS = 0.05  # nats between nested's bounds that earn a warning
@@ -77,16 +78,19 @@ def _predictions(estimator: Estimator) -> int:
 
 
 def _score(
-    goal: Goal, design: Design, estimator: Estimator, key: Key, part: range, sampled: bool
+    goal: Goal,
+    design: Design,
+    estimator: Estimator,
+    key: Key,
+    part: range,
+    method: Callable[..., Estimate],
 ) -> Record:
     """`auto`'s whole estimate, or the moments of a part of `nested`'s outer samples."""
     problem = goal.problem(*design)
     try:
         with np.errstate(all="ignore"):
             if isinstance(estimator, AutoEstimator):
-                found = (sampled_gain if sampled else auto_gain)(
-                    problem, key, estimator.tolerance, estimator.max_evaluations or 0
-                )
+                found = method(problem, key, estimator.tolerance, estimator.max_evaluations or 0)
                 numbers = np.array(found, float)
             else:
                 numbers = nested_of(estimator).moments(problem, key, part)
@@ -95,6 +99,15 @@ def _score(
     if not np.isfinite(numbers).all():
         raise RunError(NO_NOISE)
     return {"numbers": numbers, "lost": goal.solver.take_lost()}
+
+
+def _run_job(goal: Goal, design: Design, job: Job) -> Record:
+    try:
+        with np.errstate(all="ignore"):
+            bounds, spent = job.run(goal.problem(*design))
+    except FloatingPointError:
+        raise RunError(NO_NOISE) from None
+    return {"bounds": bounds, "spent": spent}
 
 
 def allowing_for_fit(
@@ -145,6 +158,22 @@ class Scorer:
         free = self.pace == "surrogate" and not self.step.predict
         return nested_of(self.estimator).parts(goal.problem(*design), most, free)
 
+    def _method(self, name: str, goal: Goal, design: Design, lone: bool) -> Callable[..., Estimate]:
+        """A `lone` estimate runs on the master, which hands its heavy rounds to the ranks."""
+
+        def spread(jobs: list[Job]) -> list[tuple[Array, int]]:
+            tasks = [
+                self.context.task(f"{name}/{job.key[-2:]}", _run_job, goal, design, job)
+                for job in jobs
+            ]
+            return [(record["bounds"], record["spent"]) for record in self.context.pool.map(tasks)]
+
+        return (
+            sampled_gain
+            if self.sampled
+            else functools.partial(auto_gain, spread=spread if lone else None)
+        )
+
     def _run(self, tasks: list[Task], each: int, pooled: bool) -> list[Record]:
         what = "designs scored" if each == 1 else "parts of estimates"
         if not pooled:
@@ -180,6 +209,12 @@ class Scorer:
         pooled = bool(keep and solves <= _MOST_KEPT) or self.sampled
         goal, key = self.goal(pooled), (*context.key, stream)
         parts = self._parts(goal, max(designs, key=lambda design: len(design.experiments)), pooled)
+        auto = isinstance(self.estimator, AutoEstimator)
+        lone = (
+            auto
+            and len(designs) <= _FEW_DESIGNS
+            and not (pooled or goal.solver.hosted or context.plan.model.skip)
+        )
         tasks = [
             context.task(
                 f"{name}/{n}/{part.start}",
@@ -189,13 +224,13 @@ class Scorer:
                 self.estimator,
                 key,
                 part,
-                self.sampled,
+                self._method(f"{name}/{n}", goal, design, lone),
                 solver=goal.solver,
             )
             for n, design in enumerate(designs)
             for part in parts
         ]
-        records, each = self._run(tasks, len(parts), pooled), len(parts)
+        records, each = self._run(tasks, len(parts), pooled or lone), len(parts)
         self._lost += sum(record["lost"] for record in records)
         found = [
             self._estimate(goal, d, records[n * each : (n + 1) * each])

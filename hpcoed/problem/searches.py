@@ -269,7 +269,8 @@ class PoolSearcher(Searcher):
         ]
 
     def score(self, name: str, designs: Sequence[Candidate], stream: str) -> list[Estimate]:
-        if stream == "fresh":
+        if stream == "fresh" or self.step.scored_using != "model":
             return super().score(name, designs, stream)
         with np.errstate(all="ignore"):
-            return list(map(self._solved.estimate, designs))
+            exact = _Landscape(self.scorer.goal(True), self.limits, 0.0)
+            return [self._solved.estimate(design, exact) for design in designs]

@@ -20,6 +20,9 @@ _LINES: Any = {
 }
 
 
+_APART: Any = {"ls": "none", "marker": "_", "ms": 5}
+
+
 def _abscissa(table: Table, rows: Any, kind: str) -> tuple[Any, str]:
     """Its field's, unless the file varies something else."""
     options = {
@@ -48,6 +51,10 @@ def _file(axes: Any, table: Table, rows: Any, aside: Any) -> None:
     scale, y_name = {"delay": (1e6, "delay (µs)"), "flame": (100, "burning velocity (cm/s)")}.get(
         kind, (1, "mole fraction")
     )
+    # A line through points of several pressures would zigzag.
+    scattered = len(rows) == 1 or (
+        "atm" not in x_name and np.ptp(np.log(table["pressure"][rows])) > 0.3
+    )
     signals = np.unique(table["signal"][rows])
     for n, signal in enumerate(signals):
         own = np.flatnonzero(table["signal"][rows] == signal)
@@ -58,8 +65,7 @@ def _file(axes: Any, table: Table, rows: Any, aside: Any) -> None:
                 x[own],
                 scale * table[column][rows[own]],
                 color=tone,
-                marker="_" * (len(own) == 1),
-                **_LINES[column],
+                **(_APART if scattered else _LINES[column]),
             )
         measured, out = scale * table["measured"][rows[own]], aside[rows[own]]
         axes.plot(
@@ -95,9 +101,9 @@ def comparison(result: StepResult) -> Figures:
     }
     aside, names = np.array([text in left_out for text in table.labels]), list(dict.fromkeys(files))
     lines = (
-        "the mechanism before the fit (dashed) and after it"
+        "the mechanism before the fit (grey or dashed) and after it"
         if "after" in table.columns
-        else "simulated (lines)"
+        else "simulated (lines or dashes)"
     )
     caption = f"Measured (dots), and {lines}." + " Crosses were set aside." * bool(left_out)
     for first in range(0, min(len(names), _MOST_FILES), _PANELS):

@@ -35,10 +35,12 @@ def sensitivity(run: StoredRun, step: Document, result: StepResult) -> Figures:
             figure.legend(loc="outside upper right", ncols=2)
             how = ""
         else:
-            low, middle, high = np.quantile(slopes, [0, 0.5, 1], axis=1)
+            low, middle, high = np.quantile(slopes, [0.05, 0.5, 0.95], axis=1)
             axes.barh(range(len(ranking)), high - low, 0.7, low, color=BLUE, alpha=0.3)
             axes.barh(range(len(ranking)), middle, 0.35, color=BLUE)
-            how = f" Dark bars are medians of {count:,} experiments, and pale ones their range."
+            how = (
+                f" Dark bars are medians of {count:,} experiments, and pale ones hold 90% of them."
+            )
         axes.axvline(0, color="black", lw=0.8)
         axes.set_yticks(
             range(len(ranking)),

@@ -4,7 +4,7 @@ import itertools
 import time
 
 import numpy as np
-from known_gains import PROBLEMS
+from known_gains import NOISES, POOR_SURROGATES, PROBLEMS
 from measuring import BEST_PAIR, SURROGATE, flagship_pair, quietly, show, target
 from support import shipped, step
 
@@ -33,6 +33,42 @@ def coverage(seeds=60):
             0.9,
         )
         target("    widest half-width", (upper - lower).max() / 2, most=tolerance)
+
+
+def _held(problems, seeds, entry, **keys):
+    for name, problem in problems.items():
+        study, truth = problem()
+        study["steps"][-1] |= keys
+        found = [
+            entry(quietly(study | {"seed": seed}).steps["gain"]["best"]) for seed in range(seeds)
+        ]
+        lower, upper = np.array([[each["lower"], each["upper"]] for each in found]).T
+        what = (
+            f"{name}: share of {seeds} that hold {truth:.3f} (median "
+            f"±{np.median(upper - lower) / 2:.3f})"
+        )
+        target(what, np.mean((lower <= truth) & (truth <= upper)), 0.9)
+
+
+def noise_coverage():
+    _held(NOISES, 30, lambda best: best, estimator={"tolerance": 0.03})
+
+
+def surrogate_coverage():
+    _held(POOR_SURROGATES, 30, lambda best: best["on_model"])
+
+
+def correction():
+    """The solves for ±0.01 nats on the H2/O2 pair: to correct the surrogate, and with none."""
+    scan = step("gain", "scan", designs={"it": [{"T0": 970, "phi": 0.5}] * 2})
+    corrected = quietly(shipped("h2_o2", SURROGATE, scan | {"using": "pc"})).steps["gain"]["best"][
+        "on_model"
+    ]
+    alone = (
+        quietly(shipped("h2_o2", scan)).summary["run"]["solves"] - 4096
+    )  # less those of `sd_ratio`
+    target("half-width", (corrected["upper"] - corrected["lower"]) / 2, most=0.01)
+    target(f"share of the model's {alone:,} solves", corrected["solves"] / 2 / alone, most=0.1)
 
 
 def _time_and_error(estimate, repeats):
@@ -100,4 +136,4 @@ def optimisers():
             target("the default's share within 0.05 nats", near, 0.9)
 
 
-BENCHMARKS = [coverage, auto, optimisers]
+BENCHMARKS = [coverage, noise_coverage, surrogate_coverage, correction, auto, optimisers]

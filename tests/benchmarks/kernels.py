@@ -8,7 +8,7 @@ from support import H2_BOX, ROOT, random_points
 
 from hpcoed.models.kinetics.compiled.engine import CompiledEngine
 from hpcoed.models.kinetics.mechanism.pruning import Network
-from hpcoed.models.kinetics.reactors import Reactors
+from hpcoed.models.kinetics.reactors import CONSTANT_PRESSURE, Reactors
 from hpcoed.numerics import lanes
 from hpcoed.numerics.gain.pairs import InnerSample
 from hpcoed.numerics.mcmc import dram
@@ -40,7 +40,9 @@ def _integrator():
     fractions = np.zeros((1000, gas.n_species))
     fractions[:, 0], fractions[:, 1] = 2 * points["phi"], 1
     state = points["T0"], np.full(1000, 101325.0), fractions / fractions.sum(1, keepdims=True)
-    reactors = Reactors(*state, np.zeros((1000, 0)), True, (("heat_release", 0),), 100.0)
+    reactors = Reactors(
+        *state, np.zeros((1000, 0)), np.full(1000, 100.0), CONSTANT_PRESSURE, (("heat_release", 0),)
+    )
     tables, size = engine.tables, species + 2
     slope = LOG + species * (20 + QUICK_EXP) + gas.n_reactions * (18 + QUICK_EXP)
     jacobian = len(tables.jacobian.weights) + 30 * gas.n_reactions + len(tables.matrix.column)

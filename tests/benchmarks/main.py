@@ -4,17 +4,30 @@ import contextlib
 import sys
 import tempfile
 
+import against_release
 import estimators
 import growth
 import kernels
 import measuring
+import mechanisms
 import parallel
+import planning
 import sizes
 import speed
 
 BENCHMARKS = {
     function.__name__: function
-    for module in (speed, kernels, estimators, parallel, growth, sizes)
+    for module in (
+        speed,
+        kernels,
+        estimators,
+        parallel,
+        growth,
+        sizes,
+        mechanisms,
+        planning,
+        against_release,
+    )
     for function in module.BENCHMARKS
 }
 

@@ -2,7 +2,9 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -14,6 +16,11 @@ from hpcoed.numerics.gain.problem import Estimate, Problem
 from hpcoed.numerics.sampling import Key
 
 _REPLICATES = 12
+_PARTS, _HEAVY, _HEAVY_IMPORTANCE = (
+    4,
+    2**20,
+    2**12,
+)  # of a round; its pairs, from which it has parts
 _MOST_REPLICATES = 32 * _REPLICATES
 _MOST_PRIOR_SAMPLES = 2**14
 _MOST_IMPORTANCE_SAMPLES = 2**13
@@ -118,21 +125,54 @@ def least_predictions(coordinates: int, conditional: bool) -> int:
     return _REPLICATES * 2 * each
 
 
-def auto_gain(problem: Problem, key: Key, tolerance: float, budget: int) -> Estimate:
-    """The narrowest interval found within about `budget` model evaluations."""
+class Job(NamedTuple):
+    """Some replicates of a round, which can be done anywhere."""
+
+    effort: Effort
+    key: Key
+    replicates: int
+
+    def run(self, problem: Problem) -> tuple[Array, int]:
+        """Their bounds, and the model evaluations that those took."""
+        spent = 0
+
+        def counted(xi: Array) -> Array:
+            nonlocal spent
+            spent += len(xi) * problem.experiments
+            return problem.predict(xi)
+
+        return self.effort.bounds(
+            replace(problem, predict=counted), self.key, self.replicates
+        ), spent
+
+
+Spread = Callable[[list[Job]], list[tuple[Array, int]]]
+
+
+def _jobs(effort: Effort, key: Key) -> list[Job]:
+    if effort.n_out * effort.n_in < (_HEAVY_IMPORTANCE if effort.starts else _HEAVY):
+        return [Job(effort, key, _REPLICATES)]
+    return [Job(effort, (*key, n), _REPLICATES // _PARTS) for n in range(_PARTS)]
+
+
+def auto_gain(
+    problem: Problem, key: Key, tolerance: float, budget: int, spread: Spread | None = None
+) -> Estimate:
+    """The narrowest interval found within about `budget` model evaluations.
+
+    `spread` does the jobs of a heavy round side by side, which changes no number.
+    """
     spent = 0
-
-    def counted(xi: Array) -> Array:
-        nonlocal spent
-        spent += len(xi) * problem.experiments
-        return problem.predict(xi)
-
-    metered = replace(problem, predict=counted)
     effort = _within(_first_effort(problem, tolerance), problem, budget)
     found: list[Estimate] = []
     batches: list[Array] = []
     for attempt in itertools.count():
-        batches.append(effort.bounds(metered, (*key, attempt), _REPLICATES))
+        jobs = _jobs(effort, (*key, attempt))
+        for rows, count in (
+            spread(jobs) if spread and len(jobs) > 1 else (job.run(problem) for job in jobs)
+        ):
+            batches.append(rows)
+            spent += count
         bounds = np.concatenate(batches)
         found.append(_interval(bounds))
         if half_width(found[-1]) <= tolerance:

@@ -15,7 +15,7 @@ from hpcoed.numerics.search.objective import LINEARISED, Search, smooth
 from hpcoed.numerics.search.region import Candidate
 
 _MODEL_STEP, _UTILITY_STEP, _PRICE_STEP = 1e-3, 1e-2, 1e-6  # for differences, in the unit box
-_TANGENT_STEP = 1e-4
+_TANGENT_STEP = 1e-5
 _ROUGH = 8  # times fewer outer samples, for screening
 _WORTHLESS = -1e6  # nats, for a design that has no gain
 _HISTORY_POINTS = 100
@@ -122,9 +122,14 @@ class _FixedSample:
                 self.landscape.problem(candidate._replace(settings=moved)), xi
             )
 
-        gain, by_tangent = linearised.gain(problem, tangents(settings))
+        gain, by_tangent = linearised.gain(problem, here := tangents(settings))
         for k in moving:
-            change, width = _differences(tangents, settings, k, _TANGENT_STEP)
+            moved, width = (
+                settings.copy(),
+                np.where(settings[:, k] > 0.5, -_TANGENT_STEP, _TANGENT_STEP),
+            )
+            moved[:, k] += width
+            change = tangents(moved) - here
             by_column = np.einsum("npc,npc->c", by_tangent, change)[
                 : len(settings) * candidate.measured.sum()
             ]

@@ -14,7 +14,7 @@ from hpcoed.numerics.sampling import Key, sobol
 from hpcoed.numerics.search.region import Candidate, Region
 
 LINEARISED = "linearised"  # the method of a search on tangents
-_TANGENTS, _LINEARISED_CALLS = 128, 60  # samples; for each setting
+_TANGENTS, _LINEARISED_CALLS = 64, 40  # samples; for each setting
 _PRIOR_SAMPLES = 1024
 _MOST_PREDICTED = 2**21  # numbers in those
 _IMPORTANCE = Effort(1, 32, 4)

@@ -69,7 +69,7 @@ class SolvedSettings:
         self._xi = sampled.prior_samples(self._middle, key, 0, self.more)
         self._rival, self.samples = self._middle.rival(self._xi), self.fewer
         self._further, self._signals = np.zeros((0, 0)), dict[tuple[bytes, int], Array]()
-        self._estimates: dict[tuple[bytes, ...], Estimate] = {}
+        self._gains: dict[tuple[object, ...], float] = {}
         self._terms: dict[tuple[int, bytes], Problem] = {}
 
     def _problem(self, settings: Array) -> Problem:
@@ -160,27 +160,32 @@ class SolvedSettings:
             )
         return gain - self.landscape.price(candidate)
 
-    def estimate(self, candidate: Candidate) -> Estimate:
+    def estimate(self, candidate: Candidate, landscape: Landscape) -> Estimate:
+        """Under the noise of this landscape, which is otherwise like its own."""
         candidate = candidate._replace(
             settings=candidate.settings[np.lexsort(candidate.settings.T[::-1])]
         )
-        name = candidate.settings.tobytes(), candidate.measured.tobytes(), bytes(self.samples // 64)
-        if name not in self._estimates:
-            self.solve(candidate.settings, self.samples)
-            centre = self._joined(candidate, self.samples)
-            self._estimates[name] = Estimate(0, 0, 0, 0, 0)
-            if np.isfinite(centre).all(1).mean() > 0.5:
-                self._estimates[name] = sampled.bounded(
-                    self.landscape.problem(candidate),
-                    centre,
-                    self._rival[: self.samples],
-                    self.key,
-                    sampled.outer_samples(self._middle, 0) // 2,
-                )
-        return self._estimates[name]
+        self.solve(candidate.settings, self.samples)
+        centre, problem = self._joined(candidate, self.samples), landscape.problem(candidate)
+        if np.isfinite(centre).all(1).mean() <= 0.5:
+            return Estimate(0, 0, 0, 0, 0)
+        return sampled.bounded(
+            problem,
+            centre,
+            self._rival[: self.samples],
+            self.key,
+            sampled.outer_samples(problem, 0) // 2,
+        )
 
     def fine(self, candidate: Candidate) -> float:
-        return self.estimate(candidate).eig - self.landscape.price(candidate)
+        name = (
+            self.samples,
+            candidate.measured.tobytes(),
+            *sorted(s.tobytes() for s in candidate.settings),
+        )
+        if name not in self._gains:
+            self._gains[name] = self.estimate(candidate, self.landscape).eig
+        return self._gains[name] - self.landscape.price(candidate)
 
 
 def _distinct(settings: Iterable[Array]) -> list[Array]:
@@ -192,6 +197,7 @@ def _allowed(landscape: Landscape, settings: Array) -> list[Array]:
     for k, levels in enumerate(region.levels):
         if levels is not None:
             settings[:, k] = levels[np.abs(settings[:, k, None] - levels).argmin(1)]
+    settings[:, list(region.times)] = np.sort(settings[:, list(region.times)])
     settings = region.nearest_allowed(settings)
     return _distinct(settings[np.all(region.margins(settings) >= -1e-9, axis=1)])
 
@@ -206,6 +212,14 @@ def _best_in_place(
         return pool.rough(changed) if pool.landscape.region.allows(changed) else -math.inf
 
     return sorted(settings, key=worth, reverse=True)
+
+
+def _directions(size: int, times: list[int]) -> Array:
+    """Each variable alone; and a run's first or last times together, since they push each other."""
+    blocks = np.zeros((2 * len(times), size))
+    blocks[:, times] = np.vstack([np.tri(len(times)), np.tri(len(times)).T])
+    one_way = np.unique(np.vstack([np.eye(size), blocks]), axis=0)
+    return np.vstack([one_way, -one_way])
 
 
 def search(
@@ -245,14 +259,16 @@ def search(
     )
     shortlist = shortlist[: max(int(_SHORTLIST * math.sqrt(thrift)), 2 * len(places))]
     pool.solve(shortlist, pool.fewer)
-    pool.samples = pool.more if pool.estimate(leaders[0]).eig > _HIGH_GAIN else pool.fewer
+    pool.samples = (
+        pool.more if pool.estimate(leaders[0], landscape).eig > _HIGH_GAIN else pool.fewer
+    )
     pool.solve(shortlist, pool.samples)
     best = max(
         (exchange(leader, shortlist, pool.fine, landscape) for leader in leaders[:4]), key=pool.fine
     )
 
     for step in _STEPS[: math.ceil(len(_STEPS) * math.sqrt(thrift))]:
-        moves = step * np.vstack([np.eye(size), -np.eye(size)])
+        moves = step * _directions(size, list(landscape.region.times))
         near = [
             [s for s in _allowed(landscape, here + moves) if (s != here).any()]
             for here in best.settings
