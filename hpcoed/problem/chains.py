@@ -11,9 +11,10 @@ import numpy as np
 from hpcoed.errors import RunError
 from hpcoed.numerics import Array
 from hpcoed.numerics.laplace import Modes
-from hpcoed.numerics.mcmc import dram
+from hpcoed.numerics.mcmc import dram, independent
 from hpcoed.numerics.mcmc.atlas import Atlas, build_atlas, climb, seldom_found
 from hpcoed.numerics.mcmc.density import can_compile, polynomial_density
+from hpcoed.numerics.mcmc.independent import Proposal
 from hpcoed.numerics.noise.base import Likelihood
 from hpcoed.numerics.priors import REACH, Space
 from hpcoed.numerics.sampling import Key, generator, sobol
@@ -39,6 +40,7 @@ _REACHES, _EDGE = (
     (REACH, 3 * REACH, 30 * REACH, math.inf),
     3.5,
 )  # sds of the prior; of the posterior
+_MANY_PARAMETERS, _SHORT_BURN_IN = 6, 200
 _FEW_COLUMNS = 1000  # up to which a call costs more than its points
 _PORTIONS = {
     "surrogate": Portions(20_000, 4, 32),
@@ -176,11 +178,60 @@ def _segment(
     return {**state._asdict(), "samples": samples, "lost": target.solver.take_lost()}
 
 
+def _propose(target: Target, first: Proposal, key: Key) -> Record:
+    with np.errstate(all="ignore"):
+        found = independent.fitted(
+            first, dram.log_posterior(target.space, target.likelihood), generator(key)
+        )
+    return (found._asdict() if found else {}) | {"lost": target.solver.take_lost()}
+
+
+def _independent_chain(target: Target, proposal: Proposal, key: Key, samples: int) -> Record:
+    density = dram.log_posterior(target.space, target.likelihood)
+    with np.errstate(all="ignore"):
+        xi, accepted = independent.chain(proposal, density, generator(key), samples, _SHORT_BURN_IN)
+    return {"samples": xi, "accepted": accepted, "lost": target.solver.take_lost()}
+
+
+def _independently(context: Context, step: Infer, target: Target, atlas: Atlas) -> Chains | None:
+    """A random walk slows with the number of parameters. With one plain mode there is a better
+    way."""
+    cheap = target.both_tries and not context.study.model.max_solves
+    if not cheap or len(atlas.origin) > 1 or target.space.size < _MANY_PARAMETERS:
+        return None
+    first, solver = Proposal(atlas.origin[0], atlas.frame[0]), target.solver
+    (found,) = context.pool.map(
+        [context.task("proposal", _propose, target, first, (*context.key, "pilot"), solver=solver)]
+    )
+    if "origin" not in found:
+        return None
+    proposal = Proposal(found["origin"], found["frame"])
+    tasks = [
+        context.task(
+            f"whole/{c}",
+            _independent_chain,
+            target,
+            proposal,
+            (*context.key, c),
+            step.samples,
+            solver=solver,
+        )
+        for c in range(step.chains)
+    ]
+    xi, accepted, lost = zip(
+        *((r["samples"], r["accepted"], r["lost"]) for r in context.run_tasks("chains", tasks)),
+        strict=True,
+    )
+    return Chains(np.array(xi), float(np.mean(accepted)), Remarks(lost=found["lost"] + sum(lost)))
+
+
 def sample(context: Context, step: Infer, target: Target) -> Chains:
     assert step.samples and step.burn_in is not None
     samples, burn_in, done = step.samples, step.burn_in, 0
     sizes = portions(context.study, step, can_compile(target.space, target.likelihood))
     target, atlas, remarks = _within_reach(context, target, sizes)
+    if found := _independently(context, step, target, atlas):
+        return found._replace(remarks=remarks + found.remarks)
     shared, total = (target, atlas), burn_in + samples
 
     def chain(c: int) -> Routine:

@@ -1,28 +1,27 @@
 """The same studies under the release and under this checkout, on one rank."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import releases
 import tomli
 from measuring import show, target
-from support import NORMAL, ROOT, python_study, step, summary, write_study
+from support import (
+    NORMAL,
+    ROOT,
+    command,
+    finish,
+    python_study,
+    start,
+    step,
+    succeeded,
+    summary,
+    write_study,
+)
 
 
 def _both(study, name):
     """The step's result and its seconds, for each. A first run compiles."""
     found = []
-    old = Path("release").absolute()
-    if not old.exists():
-        old.mkdir()
-        archive = subprocess.run(
-            ["git", "-C", ROOT, "archive", releases.RELEASES[-1]], capture_output=True, check=True
-        )
-        subprocess.run(["tar", "-x", "-C", old], input=archive.stdout, check=True)
-    for n, source in enumerate((old, ROOT)):
+    for n, hpcoed in enumerate((releases.command_of(list(releases.RELEASES)[-1]), command())):
         small = study | {
             "steps": [
                 s
@@ -37,21 +36,9 @@ def _both(study, name):
             ]
         }
         for each in (small, study):
-            words = [
-                sys.executable,
-                "-m",
-                "hpcoed",
-                "run",
-                write_study(each),
-                "--out",
-                out := f"{name}{n}{each is study}",
-            ]
-            subprocess.run(
-                words,
-                env=os.environ | {"PYTHONPATH": str(source)},
-                check=True,
-                capture_output=True,
-                timeout=3000,
+            out = f"{name}{n}{each is study}"
+            succeeded(
+                finish(start([*hpcoed, "run", write_study(each), "--out", out]), timeout=3000)
             )
         last = study["steps"][-1]["name"]
         found.append((summary(out)["steps"][last], summary(out)["run"]["seconds"][last]))

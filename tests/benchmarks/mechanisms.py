@@ -1,7 +1,7 @@
 """Whole mechanisms and every reactor. Time is in plain Cantera solves, timed in the same run."""
 
 import os
-import shutil
+import re
 from pathlib import Path
 
 import by_cantera
@@ -50,9 +50,14 @@ def as_design(columns):
 def plain_solve(case):
     """Seconds, stepped from Python at a tolerance of 1e-5."""
     text = load_mechanism(parse_study(shock_tube(case)).model, Path()).text
+    third = next(
+        r
+        for r in cantera.Solution(yaml=text, transport_model=None).reactions()
+        if set(r.reactants) == {"H2", "OH"}
+    )
     points = {
         "lnA1": np.zeros(24),
-        "Ea3": np.full(24, 1.435e7),
+        "Ea3": np.full(24, third.rate.activation_energy),
         "T0": np.linspace(*case[2], 24),
         "phi": np.ones(24),
     }
@@ -103,7 +108,7 @@ def methane_design():
 
 
 def hydrogen_fit():
-    """To three quarters of the files, and with HPCOED_ALL_FILES set, to all of them."""
+    """To three quarters of the files."""
     files = sorted(map(str, (DATA / "hydrogen").glob("*.yaml")))
     held_out = files[3::4]
     fitted = (
@@ -197,10 +202,8 @@ def largest_mechanism():
     )
     write_points("points.csv", {"T0": [1350], "P": 10, "phi": 1, "inert": 0.9})
     wall, memory, out = whole_process(study)
-    show(
-        f"n-hexane: {wall:.0f} s; "
-        f"{[line for line in Path(out, 'run.log').read_text().splitlines() if 'engine' in line][0][20:]}"
-    )
+    engine = re.findall("The engine.*", Path(out, "run.log").read_text())[0]
+    show(f"n-hexane: {wall:.0f} s. {engine}")
     target("MB", memory, most=1024)
 
 
@@ -267,8 +270,6 @@ def every_file():
         after,
         most=before,
     )
-    if keep := os.environ.get("HPCOED_KEEP"):
-        shutil.copytree(out, keep)
 
 
 BENCHMARKS = [
