@@ -1,5 +1,6 @@
 """The reference matches the schema, the links lead somewhere, and the examples run."""
 
+from typing import get_args
 import re
 import shlex
 from pathlib import Path
@@ -17,7 +18,9 @@ SECTIONS = {
     "Top level": [StudyFile],
     "Model": [schema.IgnitionModel, schema.PythonModel, schema.CommandModel, schema.UmbridgeModel],
     "Parameters": [schema.Parameter],
-    "Priors": [schema.UniformPrior, schema.NormalPrior, schema.LognormalPrior],
+    "Rates": [schema.Rates],
+    "Rivals": [schema.Rival],
+    "Priors": list(get_args(schema.Prior)),
     "Design variables": [schema.DesignVariable],
     "Observables": [schema.Observable],
     "Noise": [schema.NoiseModel],

@@ -43,10 +43,11 @@ def _require_unit(text: Any, dimension: str, what: str) -> None:
         raise ValueError(f"the {what} '{text}' has no unit. Add one.")
 
 
-def _measured(given: Any, dimension: str) -> tuple[float, float]:
+def _measured(given: Any, name: str) -> tuple[float, float]:
     """The value and uncertainty of `[value, {uncertainty}]`."""
+    dimension = DIMENSIONS.get(name, "number")
     text, *rest = given if isinstance(given, list) else [given]
-    _require_unit(text, dimension, dimension)
+    _require_unit(text, dimension, name)
     value, stated = units.quantity(text, dimension), rest[0] if rest else {}
     sizes = [stated[key] for key in stated if key.endswith("uncertainty")]
     _require_known(stated, _UNCERTAINTY_KEYS)
@@ -56,7 +57,7 @@ def _measured(given: Any, dimension: str) -> tuple[float, float]:
     if sizes and kind not in ("absolute", ""):
         raise ValueError(f"uncertainty-type is '{kind:.40}'. Write absolute or relative.")
     for size in sizes:
-        _require_unit(size, dimension, f"{dimension}'s uncertainty")
+        _require_unit(size, dimension, f"{name}'s uncertainty")
     return value, max((abs(units.quantity(size, dimension, True)) for size in sizes), default=0.0)
 
 
@@ -89,13 +90,13 @@ def _case(
     )
     point = {**common, **own, **own.get("rcm-data", {})}
     measured = {
-        name: _measured(point[name], DIMENSIONS[name]) for name in DIMENSIONS if name in point
+        name: _measured(point[name], name) for name in DIMENSIONS if name in point
     }
     kind = point["composition"]["kind"]
     if kind not in _AMOUNTS:
         raise ValueError(f"'{kind}' is not a kind of composition. {suggest(kind, _AMOUNTS)}")
     composition = [
-        (str(species["species-name"]), _measured(species["amount"], "number")[0] * _AMOUNTS[kind])
+        (str(species["species-name"]), _measured(species["amount"], "amount")[0] * _AMOUNTS[kind])
         for species in point["composition"]["species"]
     ]
     values = {name: value for name, (value, _) in measured.items()}
