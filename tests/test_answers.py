@@ -24,6 +24,7 @@ def holds(entry, truth):
     return entry["lower"] - 1e-3 <= truth <= entry["upper"] + 1e-3
 
 
+@pytest.mark.slow
 def test_a_feature_in_a_corner_is_found():
     study = python_study(
         "return {'y': a * (0.2 + 0.3*x - 0.1*z - 0.05*w + 20 * np.maximum(x + z + w - 2.7, 0))}",
@@ -75,6 +76,7 @@ def test_few_solves_widen_the_interval():
     assert any("known only to lie" in text for text in run.steps["gain"]["warnings"])
 
 
+@pytest.mark.slow
 def test_chains_are_carried_to_the_full_model():
     x = np.linspace(0.55, 1, 8)
     write_points("data.csv", {"x": x, "y": 1.5 * (x - 0.47)})

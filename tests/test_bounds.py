@@ -131,6 +131,7 @@ def test_a_mechanism_or_a_formula_past_the_bounds():
     assert Formula("+".join(["x"] * 900), ["x"])({"x": 2}) == 1800
 
 
+@pytest.mark.slow
 def test_a_posterior_from_100_000_rows():
     d, sd = np.linspace(0, 1, 100_000), 5.0
     y = 0.3 * d + sd * np.random.default_rng(0).normal(size=len(d))

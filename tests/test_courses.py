@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,14 @@ import pytest
 from known_gains import entropy
 from numpy.testing import assert_allclose
 from support import (
+    BIN,
     NORMAL,
     ROOT,
     cli,
+    finish,
     python_study,
     shipped,
+    start,
     step,
     succeeded,
     uniform,
@@ -262,3 +266,18 @@ def test_lynx_and_hare_with_both_noises_unknown():
     )
     assert np.abs(([m["mean"] for m in found] - means) / sds).max() < 0.1
     assert_allclose([m["sd"] for m in found], sds, rtol=0.1)
+
+
+def test_a_callable_works_on_two_ranks():
+    study = python_study(
+        "pass",
+        {"a": NORMAL},
+        {"y": {"absolute": 1}},
+        step("map", "scan", grid={"d": 6}, estimator={"tolerance": 0.03}),
+    )
+    script = f"import hpcoed\nstudy, size = {study}, 3\n"
+    script += "study['model']['function'] = lambda a, d: {'y': size * a * d}\nhpcoed.run(study)"
+    succeeded(finish(start([BIN / "mpiexec", "-n", 2, sys.executable, "-c", script])))
+    assert hpcoed.load("runs/study").steps["map"]["best"]["eig"] == pytest.approx(
+        0.5 * np.log(10), abs=0.03
+    )

@@ -1,9 +1,9 @@
 """The reference matches the schema, the links lead somewhere, and the examples run."""
 
-from typing import get_args
 import re
 import shlex
 from pathlib import Path
+from typing import get_args
 
 import pytest
 from support import ROOT, cli, succeeded

@@ -102,6 +102,7 @@ def test_data_that_contradict_their_noise_are_refused(cell, cause):
         hpcoed.run(study)
 
 
+@pytest.mark.slow
 def test_an_unknown_noise_is_inferred_and_reaches_only_a_model_that_asks():
     y = np.random.default_rng(0).normal(0.3, 0.2, 12)
     write_points("data.csv", {"d": 0.5, "y": y})
@@ -139,6 +140,7 @@ def test_a_shared_error_is_common_to_one_file():
     )
 
 
+@pytest.mark.slow
 def test_what_data_said_of_a_discrepancy_is_carried_on():
     y, later = np.array([0.5, 0.7, 0.6, 1.1]), np.array([0.2, 0.6])
     write_points("data.csv", {"d": SETTINGS, "y": y})
@@ -170,6 +172,7 @@ def test_what_data_said_of_a_discrepancy_is_carried_on():
     "name",
     ["Poisson counts", "a readable range", "unknown noise", "Student's t and a shared error"],
 )
+@pytest.mark.slow
 def test_every_step_takes_it(name):
     study = NOISES[name]()[0]
     truth = dict.fromkeys(study["parameters"], 0.4)

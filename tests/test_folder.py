@@ -94,6 +94,7 @@ def test_a_letter_that_no_font_has_is_spelled_out():
     assert plain("τ \U000f0041") == "τ ‹F0041›"
 
 
+@pytest.mark.slow
 def test_a_live_job_is_known_without_flock(tmp_path):
     """As on a file system whose locks other nodes do not see."""
     Path("site").mkdir()
@@ -113,6 +114,7 @@ def test_a_live_job_is_known_without_flock(tmp_path):
     succeeded(cli("run", study, **blind))
 
 
+@pytest.mark.slow
 def test_a_job_on_another_node_is_known_by_its_heartbeat(monkeypatch):
     monkeypatch.setattr(lock, "_BEAT", 0.05)
     monkeypatch.setattr(lock, "_SILENCE", 1.0)

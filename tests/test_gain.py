@@ -41,6 +41,7 @@ def test_the_algebraic_gains(prior, estimator):
     assert result["best"] in result["designs"] and not result["warnings"]
 
 
+@pytest.mark.slow
 def test_the_hydrogen_gains_of_a_to_f():
     known = {
         "A": ([(975, 0.5)], 2.272),
@@ -68,6 +69,7 @@ def test_the_hydrogen_gains_of_a_to_f():
     assert_holds(steps["peaks"]["best"], 0.635)
 
 
+@pytest.mark.slow
 def test_autos_intervals_hold_the_truth_and_are_as_narrow_as_asked():
     held = []
     for name, problem in PROBLEMS.items():

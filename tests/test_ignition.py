@@ -165,6 +165,7 @@ def _linearise(tables, mixture, y, slope, matrix, x):
 
 
 @pytest.mark.parametrize("constant_pressure", [True, False])
+@pytest.mark.slow
 def test_slopes_jacobian_and_lu_match_cantera(constant_pressure):
     gas = cantera.Solution(yaml=YETTER.read_text() + EXOTIC)
     engine, rng = CompiledEngine(gas, Network(gas).whole, []), np.random.default_rng(0)

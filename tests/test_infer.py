@@ -15,6 +15,7 @@ from support import (
     succeeded,
     summary,
     uniform,
+    write_points,
 )
 
 import hpcoed
@@ -108,6 +109,7 @@ def fitted_to(value, body, priors, sd, *later, using="pc", **keys):
 
 
 @pytest.mark.parametrize(("using", "chains"), [("pc", 1), ("pc", 4), ("model", 4)])
+@pytest.mark.slow
 def test_narrow_modes_get_their_weights(using, chains):
     """Each root weighs the inverse of the slope there."""
     body, prior = "(a + 0.6) * (a - 0.1) * (a - 0.5)", {"a": uniform(-1, 1)}
@@ -179,6 +181,7 @@ def test_published_delays_with_their_uncertainties(public_data):
     assert (stated[:17] == 0).all() and ((stated[17:] > 0.05) & (stated[17:] < 0.15)).all()
 
 
+@pytest.mark.slow
 def test_appending_a_row_gives_the_next_recommendation_from_the_same_surrogate():
     succeeded(cli("init", "slack"))
     quick = ["--set", "figures=false", "--set", "steps.next.members=3"]
@@ -192,3 +195,21 @@ def test_appending_a_row_gives_the_next_recommendation_from_the_same_surrogate()
     assert logged("pc: kept", "runs/slack") and after["pc"] == before["pc"]
     assert after["next"]["best"]["eig"] < before["next"]["best"]["eig"]
     assert Path("slack.toml").read_text() == (ROOT / "inputs/slack.toml").read_text()
+
+
+def test_thirty_correlated_parameters_have_their_exact_posterior():
+    rng, names = np.random.default_rng(0), [f"t{k}" for k in range(30)]
+    matrix, y = rng.normal(size=(20, 30)), rng.normal(size=20)
+    write_points("data.csv", {"d": [0.5], **{f"y{k}": value for k, value in enumerate(y)}})
+    body = f"y = np.array({matrix.tolist()}) @ np.array([{', '.join(names)}])\n"
+    body += "return {f'y{k}': row for k, row in enumerate(y)}"
+    noise = {f"y{k}": {"absolute": 1} for k in range(20)}
+    result = hpcoed.run(
+        python_study(
+            body, dict.fromkeys(names, NORMAL), noise, step("fit", "infer", data="data.csv")
+        )
+    ).steps["fit"]
+    covariance, found = np.linalg.inv(np.eye(30) + matrix.T @ matrix), result["posterior"].values()
+    assert [m["mean"] for m in found] == pytest.approx(covariance @ matrix.T @ y, abs=0.03)
+    assert [m["sd"] for m in found] == pytest.approx(covariance.diagonal() ** 0.5, rel=0.04)
+    assert not result["warnings"]

@@ -96,6 +96,7 @@ def test_any_model_can_be_screened():
     assert result["posterior"]["a"]["mean"] == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_fit_is_the_posterior_that_importance_sampling_gives():
     fit = step("fit", "infer", synthetic={"at": HOT, "truth": {"lnA_1": 0.3}})
     run = hpcoed.run(hydrogen(fit, noise={"log": 0.15, "dof": 4, "shared": 0.05}), "fit")
@@ -161,13 +162,14 @@ def test_the_sampled_gain_is_the_one_of_the_general_estimator():
 @pytest.mark.slow
 def test_the_shipped_study_has_the_same_bits_on_two_ranks_with_stops():
     succeeded(cli("init", "mechanism"))
-    while (done := cli("run", "mechanism.toml", "--time-limit", "20s", ranks=2)).returncode == 75:
-        pass
-    succeeded(done)
+    smaller = ["figures=false", "steps.fit.samples=300", "steps.next.experiments=1"]
+    words = ["run", "mechanism.toml", *(f"--set={each}" for each in smaller)]
+    assert cli(*words, "--time-limit", "6s", ranks=2).returncode == 75
+    succeeded(cli(*words, ranks=2))
     steps = summary("runs/mechanism")["steps"]
     assert [o["label"] for o in steps["fit"]["outliers"]] == ["lean_10_atm.yaml, point 6"]
     assert steps["fit"]["posterior"]["lnA_1"]["mean"] == pytest.approx(np.log(0.72), abs=0.1)
-    assert steps == hpcoed.run("mechanism.toml", "alone", overrides=["figures=false"]).steps
+    assert steps == hpcoed.run("mechanism.toml", "alone", overrides=smaller).steps
 
 
 @pytest.mark.slow

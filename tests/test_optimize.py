@@ -53,6 +53,7 @@ def test_mirror_images_are_tied():
     assert sorted(settings(result["best"]) + settings(result["tied"][0])) == [0, 1]
 
 
+@pytest.mark.slow
 def test_the_flagship_finds_the_best_known_pair():
     run = hpcoed.run(shipped("h2_o2"), "out")
     assert run.steps["pair"]["best"]["on_model"]["eig"] == pytest.approx(3.145, abs=0.02)

@@ -31,6 +31,7 @@ def test_it_takes_a_poor_experiment_now_for_a_better_one_later():
     assert done.returncode == 2 and "plans 2 rounds" in done.stderr
 
 
+@pytest.mark.slow
 def test_it_paces_its_budget():
     """The precision bought is d / 0.01, of another parameter in each of three places."""
     body = "return {'y': np.sqrt(d) * np.choose(place.astype(int), [a, b, c])}"
@@ -49,6 +50,7 @@ def test_it_paces_its_budget():
     assert np.bincount(campaigns["campaign"].astype(int), campaigns["d"]).max() <= 3 + 1e-6
 
 
+@pytest.mark.slow
 def test_it_travels_within_its_moves():
     """One end tells of a and the other of b, with nothing between."""
     body = "return {'y': a * (x < 0.1) + b * (x > 0.9)}"
@@ -67,6 +69,7 @@ def test_it_travels_within_its_moves():
     assert result["eig"] > result["greedy"]["eig"] + 0.5
 
 
+@pytest.mark.slow
 def test_a_callable_on_a_surrogate_after_data():
     fit = step(
         "fit", "infer", using="pc", synthetic={"at": {"d": 0.1}, "truth": {"a": 0.5}}, samples=2000

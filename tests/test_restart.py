@@ -94,6 +94,7 @@ def test_twenty_kills_on_changing_rank_counts_lose_nothing():
     assert not logged("damaged")
 
 
+@pytest.mark.slow
 def test_a_large_surrogate_stopped_late_resumes_to_the_same_answer():
     """It is large against its random points, so earlier rounds' predictions come from the disk."""
     surrogate = step("pc", "surrogate", max_evaluations=2000, validation=32, tolerance=0)
@@ -138,6 +139,7 @@ def test_the_time_limit_holds_within_a_slow_task_and_so_does_an_allocations_end(
     assert done.returncode == 75 and "allocation" in done.stderr
 
 
+@pytest.mark.slow
 def test_one_slow_task_does_not_hold_back_the_checkpoint_and_a_second_job_is_refused():
     study = slow_evaluation(20, "600 * (a == 0 and not os.path.exists('go'))")
     job = start(command("run", study, *OFTEN, ranks=3))
@@ -166,6 +168,7 @@ def test_a_damaged_checkpoint_is_named_and_its_work_redone(damage):
     assert logged(f"Warning: {path} is damaged", "out")
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_the_run_and_keeps_earlier_checkpoints():
     study = shipped(
         "algebraic",
@@ -187,6 +190,7 @@ def test_a_full_disk_stops_the_run_and_keeps_earlier_checkpoints():
     assert logged("small: kept") and summary()["steps"] == expected
 
 
+@pytest.mark.slow
 def test_a_changed_study_redoes_only_what_it_must():
     scan = step("map", "scan", using="pc", grid={"d": 3})
     direct = step(
@@ -230,6 +234,7 @@ def test_a_launcher_that_leaves_each_task_alone_is_refused():
     assert "2 ranks see each other" in succeeded(cli("doctor", ranks=2)).stdout
 
 
+@pytest.mark.slow
 def test_ranks_compile_once_and_use_one_blas_thread(tmp_path):
     body = (
         "from threadpoolctl import threadpool_info\n"

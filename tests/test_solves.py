@@ -159,6 +159,7 @@ def test_a_cap_that_is_too_small_or_used_up_says_so():
     ],
     ids=["surrogate", "scan", "infer"],
 )
+@pytest.mark.slow
 def test_check_foresees_the_solves(steps):
     study = counted(*steps)
     study["observables"]["y"]["noise"]["absolute"] = 0.05

@@ -3,6 +3,7 @@
 import contextlib
 import sys
 import tempfile
+import warnings
 
 import against_release
 import estimators
@@ -35,6 +36,7 @@ if __name__ == "__main__":
     if not set(sys.argv[1:]) <= BENCHMARKS.keys():
         print(*BENCHMARKS)
         sys.exit(0 if sys.argv[1:] == ["--list"] else 2)
+    warnings.filterwarnings("ignore", "NasaPoly2")  # Cantera's remarks on published mechanisms
     for name in sys.argv[1:] or BENCHMARKS:
         print(f"\n{name}", flush=True)
         with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):

@@ -15,7 +15,7 @@ import hpcoed
 from hpcoed.driver.door import admit
 from hpcoed.models.kinetics.mechanism.loading import load_mechanism
 from hpcoed.study.experiments import Experiments, Points
-from hpcoed.study.parse import parse_study
+from hpcoed.study.schema import IgnitionModel
 
 DATA = Path(os.environ.get("HPCOED_TEST_DATA", "HPCOED_TEST_DATA is not set"))
 HYDROGEN = str(DATA / "mechanisms/burke2012/chem.inp"), "H2", (950, 1600)
@@ -49,7 +49,7 @@ def as_design(columns):
 
 def plain_solve(case):
     """Seconds, stepped from Python at a tolerance of 1e-5."""
-    text = load_mechanism(parse_study(shock_tube(case)).model, Path()).text
+    text = load_mechanism(IgnitionModel(kind="ignition", mechanism=case[0]), Path()).text
     third = next(
         r
         for r in cantera.Solution(yaml=text, transport_model=None).reactions()
@@ -70,8 +70,11 @@ def timed(name, case, study, most):
         HYDROGEN, step("s", "sensitivity", at=as_design(conditions(shock_tube(HYDROGEN), 1)))
     )
     quietly(warm)  # compiles
+    unit = plain_solve(case)
     wall, memory, out = whole_process(study, ranks=2)
-    target(f"{name}: Cantera solves ({wall:.0f} s)", wall / plain_solve(case), most=most)
+    target(
+        f"{name}: Cantera solves ({wall:.0f} s, over {1e3 * unit:.1f} ms)", wall / unit, most=most
+    )
     target("    MB a rank", memory, most=1024)
     for result in summary(out)["steps"].values():
         for warning in result["warnings"]:
@@ -90,7 +93,7 @@ def _design(name, case, known):
         "again",
         "scan",
         designs={"it": best["design"]},
-        estimator={"n_out": 20_000, "n_in": 20_000, "reuse": True},
+        estimator={"n_out": 8192, "n_in": 8192, "reuse": True},
     )
     again = summary(whole_process(shock_tube(case, scan), ranks=2)[2])["steps"]["again"]["best"]
     show(

@@ -89,9 +89,7 @@ def _case(
         _KEYS,
     )
     point = {**common, **own, **own.get("rcm-data", {})}
-    measured = {
-        name: _measured(point[name], name) for name in DIMENSIONS if name in point
-    }
+    measured = {name: _measured(point[name], name) for name in DIMENSIONS if name in point}
     kind = point["composition"]["kind"]
     if kind not in _AMOUNTS:
         raise ValueError(f"'{kind}' is not a kind of composition. {suggest(kind, _AMOUNTS)}")

@@ -192,6 +192,7 @@ def sweep_back(
         if n < last:
             derivative(tables, mixture, rows(scratch.state), rows(scratch.stages))
             _step_back(tables, mixture, scratch, back)
+        if n < last and mixture.driven:
             derivative(tables, mixture, rows(scratch.state), rows(scratch.stages))
             for i in range(size):
                 rows(back.drift)[n] += rows(back.costate)[i] * rows(scratch.stages)[i]

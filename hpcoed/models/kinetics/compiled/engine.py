@@ -129,7 +129,10 @@ class CompiledEngine:
         run = self._with_slopes if with_slopes else self._values
         timed = reactors.timed and reactors.vessel != STIRRED
         found, doubts = run(reactors, _TIMED_TOLERANCE if timed else RELATIVE_TOLERANCE)
-        again = np.flatnonzero(doubts > (_MOST_DOUBT_FOR_SLOPES if with_slopes else _MOST_DOUBT))
+        broad = with_slopes and any(
+            signal in ("pressure", "temperature") for signal, _ in reactors.wanted
+        )
+        again = np.flatnonzero(doubts > (_MOST_DOUBT_FOR_SLOPES if broad else _MOST_DOUBT))
         if len(again):
             finer, doubts = run(reactors.part(again), _FINE_TOLERANCE)
             if reactors.vessel == STIRRED:  # it is not steady
