@@ -27,7 +27,7 @@ _ROUNDS = 3
 _SLOPES_AT_ONCE = 2**22
 _TOLERATED = 0.6  # the sd of log-weights that a check can still see through
 _REWEIGHTED = 300_000  # predicted numbers, up to which every draw may be solved
-_ERRATIC, _MOST_ERRATIC = 0.07, 0.1  # an RMS error against the noise; a share of the measurements
+_ERRATIC, _MOST_ERRATIC = 0.2, 0.1  # an RMS error against the noise; a share of the measurements
 _HOPELESS = 1.3  # the sd of log-weights from which more of them would show nothing
 
 
@@ -208,7 +208,7 @@ class Calibration:
                     [climb.emulator.bent, self.frame.directions[:, np.argsort(self.frame.widths)]]
                 )
                 climb.emulator = climb.emulator.mended(u, values, informed[:, : len(u) // 4])
-            if attempt or not self._few:
+            if attempt or (not self._few and self._log_weights(u, values).std() > 2 * _HOPELESS):
                 self._leave_out_erratic(u, values)
             self.frame = self.posterior.laplace(climb.finder.settled(climb.emulator, self.frame))
             x, accepted = self._run_chains(f"round {attempt}")
