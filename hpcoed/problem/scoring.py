@@ -159,7 +159,7 @@ class Scorer:
         return nested_of(self.estimator).parts(goal.problem(*design), most, free)
 
     def _method(self, name: str, goal: Goal, design: Design, lone: bool) -> Callable[..., Estimate]:
-        """A `lone` estimate runs on the master, which hands its heavy rounds to the ranks."""
+        """A `lone` estimate is hosted by the master, and hands its rounds to the ranks."""
 
         def spread(jobs: list[Job]) -> list[tuple[Array, int]]:
             tasks = [
@@ -230,7 +230,9 @@ class Scorer:
             for n, design in enumerate(designs)
             for part in parts
         ]
-        records, each = self._run(tasks, len(parts), pooled or lone), len(parts)
+        if lone:
+            tasks = [task._replace(hosted=True) for task in tasks]
+        records, each = self._run(tasks, len(parts), pooled), len(parts)
         self._lost += sum(record["lost"] for record in records)
         found = [
             self._estimate(goal, d, records[n * each : (n + 1) * each])

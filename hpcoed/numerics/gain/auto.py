@@ -16,11 +16,8 @@ from hpcoed.numerics.gain.problem import Estimate, Problem
 from hpcoed.numerics.sampling import Key
 
 _REPLICATES = 12
-_PARTS, _HEAVY, _HEAVY_IMPORTANCE = (
-    4,
-    2**20,
-    2**12,
-)  # of a round; its pairs, from which it has parts
+_PARTS = 4  # of a heavy round
+_HEAVY, _HEAVY_IMPORTANCE = 2**20, 2**12  # pairs in a replicate
 _MOST_REPLICATES = 32 * _REPLICATES
 _MOST_PRIOR_SAMPLES = 2**14
 _MOST_IMPORTANCE_SAMPLES = 2**13
@@ -160,7 +157,7 @@ def auto_gain(
 ) -> Estimate:
     """The narrowest interval found within about `budget` model evaluations.
 
-    `spread` does the jobs of a heavy round side by side, which changes no number.
+    `spread` does the jobs of each round elsewhere, side by side, which changes no number.
     """
     spent = 0
     effort = _within(_first_effort(problem, tolerance), problem, budget)
@@ -168,9 +165,7 @@ def auto_gain(
     batches: list[Array] = []
     for attempt in itertools.count():
         jobs = _jobs(effort, (*key, attempt))
-        for rows, count in (
-            spread(jobs) if spread and len(jobs) > 1 else (job.run(problem) for job in jobs)
-        ):
+        for rows, count in spread(jobs) if spread else (job.run(problem) for job in jobs):
             batches.append(rows)
             spent += count
         bounds = np.concatenate(batches)
