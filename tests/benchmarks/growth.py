@@ -1,6 +1,6 @@
 """Time and memory at the usual size and at ten times it."""
 
-from measuring import SURROGATE, quietly, show, whole_process
+from measuring import SURROGATE, quietly, show, target, whole_process
 from support import NORMAL, python_study, shipped, step, summary
 
 EXPERIMENT = {"T0": 970, "phi": 0.5}
@@ -53,6 +53,8 @@ def growth():
             _, memory, out = whole_process(study(factor))
             sizes += [summary(out)["run"]["seconds"]["it"], memory]
         show("{}: {:.2g} s and {:.0f} MB, then {:.2g} s and {:.0f} MB".format(name, *sizes))
+        target(f"{name}: times as long", sizes[2] / sizes[0], most=12)
+        target("    MB", sizes[3], most=1024)
 
 
 BENCHMARKS = [growth]

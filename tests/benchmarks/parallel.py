@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from measuring import quietly, show, target, whole_process
+from measuring import SURROGATE, quietly, show, target, whole_process
 from support import (
     H2_BOX,
     command,
@@ -56,7 +56,7 @@ def _ceiling(study):
 
 
 def two_ranks():
-    """The target is for work that is mostly solves; the last two show the master's own share."""
+    """The target is for work that is mostly solves; the last row shows the master's own share."""
     quietly(shipped("h2_o2"))
     write_points("points.csv", random_points(H2_BOX, 200_000))
     on_cantera = shipped("h2_o2", step("pc", "surrogate", max_evaluations=1000, validation=100))
@@ -67,7 +67,21 @@ def two_ranks():
         target(f"{name}, times as fast", _two_against_one(name, study, _step_seconds), 1.8)
     large = shipped("h2_o2", step("pc", "surrogate", max_evaluations=200_000, tolerance=0))
     _two_against_one("a surrogate of 200,000 solves", large, _step_seconds)
-    _two_against_one("the main job, whole", shipped("h2_o2", figures=True), whole_process)
+
+
+def two_ranks_on_a_study():
+    quietly(shipped("h2_o2"))
+    ratio = _two_against_one("h2_o2, whole", shipped("h2_o2", figures=True), whole_process)
+    target("h2_o2, times as fast", ratio, 1.85)
+    design = [{"T0": 950 + 10 * k, "phi": 0.5} for k in range(6)]
+    lone = step("it", "scan", using="pc", verify=False, designs={"six": design})
+    lone["estimator"] = {"tolerance": 0.002, "max_evaluations": 10**9}
+
+    def its_seconds(study, ranks):
+        return [_step_seconds(study, ranks=ranks)[1]["seconds"]["it"]]
+
+    ratio = _two_against_one("one estimate", shipped("h2_o2", SURROGATE, lone), its_seconds)
+    target("one estimate, times as fast", ratio, 1.8)
 
 
 def _sleeper(pause, evaluations):
@@ -80,11 +94,13 @@ def _sleeper(pause, evaluations):
 
 def many_ranks():
     quietly(_sleeper(0, 100))
-    elapsed, run = _step_seconds(_sleeper("0.5 + hash((a, b, c, d)) % 1000 / 1000", 3000), ranks=64)
+    elapsed, run = _step_seconds(
+        _sleeper("0.5 + hash((a, b, c, d)) % 1000 / 1000", 20_000), ranks=256
+    )
     target(
-        f"64 ranks, 3,000 solves of 0.5 to 1.5 s in {elapsed:.0f} s: share busy",
+        f"256 ranks, 20,000 solves of 0.5 to 1.5 s in {elapsed:.0f} s: share busy",
         1 - run["idle"]["pc"],
-        0.85,
+        0.9,
     )
 
 
@@ -116,7 +132,7 @@ def simulated_cluster():
         time.sleep(pause)
         durations.append(time.perf_counter() - begin)
     request = Solves.request
-    for evaluations in (10_000, 100_000, 1_000_000):
+    for evaluations in (20_000, 200_000, 1_000_000):
         rounds = []
 
         def noting(self, points, urgent=True, whole=False, rounds=rounds):
@@ -130,7 +146,7 @@ def simulated_cluster():
         quietly(study)
         Solves.request = request
         shares = ", ".join(
-            f"{_simulate(rounds, n, durations, 1 / rate):.0%} on {n:,}" for n in (64, 256, 1024)
+            f"{_simulate(rounds, n, durations, 1 / rate):.0%} on {n:,}" for n in (256, 1024, 4096)
         )
         show(f"simulated, {evaluations:,} solves of about 1 s: {shares} ranks")
 
@@ -189,4 +205,4 @@ def resume():
     target("memory at ten times the size", large[3] / small[3], most=10)
 
 
-BENCHMARKS = [two_ranks, many_ranks, simulated_cluster, checkpoints, resume]
+BENCHMARKS = [two_ranks, two_ranks_on_a_study, many_ranks, simulated_cluster, checkpoints, resume]

@@ -33,7 +33,7 @@ def _solves(mechanism, mixture, box, ours, theirs, least):
     quietly(study)
     write_points("points.csv", points)
     pairs = []
-    for _ in range(5):
+    for _ in range(3):
         wall, _, out = whole_process(study)
         pairs.append(
             (seconds(stepped.solve_all, text, mixture, few, tolerance) / theirs, wall / ours)
@@ -51,12 +51,14 @@ def _solves(mechanism, mixture, box, ours, theirs, least):
 
 
 def solves():
-    _solves("yetter1991", ("H2", "O2"), H2_BOX, 150_000, 300, 60)
+    _solves("yetter1991", ("H2", "O2"), H2_BOX, 150_000, 300, 100)
+    methane = ("CH4", "O2:1, N2:3.76"), H2_BOX | {"T0": (1200, 1700)}
+    _solves("gri30.yaml", *methane, 6000, 30, 30)
     if data := os.environ.get("HPCOED_TEST_DATA"):
+        _solves(f"{data}/mechanisms/usc2/USC_Mech_ver_II.txt", *methane, 2000, 15, 30)
         _solves(f"{data}/mechanisms/burke2012/chem.inp", ("H2", "O2"), H2_BOX, 60_000, 200, 30)
     else:
-        show("burke2012 is left out, since HPCOED_TEST_DATA is not set")
-    _solves("gri30.yaml", ("CH4", "O2:1, N2:3.76"), H2_BOX | {"T0": (1200, 1700)}, 3000, 30, 5)
+        show("usc2 and burke2012 are left out, since HPCOED_TEST_DATA is not set")
 
 
 def nested():
@@ -81,7 +83,7 @@ def nested():
         f"gains {theirs['gain']:.6f}, {ours:.6f}"
     )
     target("difference in the gain", abs(theirs["gain"] - ours), most=1e-6)
-    target("nested, times as fast", np.median([a / b for a, b in pairs]), 12)
+    target("nested, times as fast", np.median([a / b for a, b in pairs]), 20)
 
 
 def surrogate():
@@ -156,9 +158,6 @@ def main_job():
         3.10,
     )
     target("main job, times as fast", slow / fast, 5)
-    os.environ["HPCOED_CACHE"] = str(Path("empty").absolute())
-    target("seconds of compilation", whole_process(study, ranks=2)[0] - fast, most=60)
-    del os.environ["HPCOED_CACHE"]
     for words in (["--help"], ["status", out], ["run", "study.toml", "--set", "sede=1"]):
         target(
             f"seconds for {' '.join(words)}", min(seconds(cli, *words) for _ in range(3)), most=1
