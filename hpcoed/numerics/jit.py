@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import functools
+import gc
 import hashlib
 import os
 import sys
@@ -13,18 +14,43 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 # Kernels allocate nothing, so reference counting (_nrt) would be pure overhead in their loops.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 _UNDERLYING = ("jit", "vectors", "wide", "tables")  # no kernels of their own, but built into some
 
-helper: Callable[[Callable[..., Any]], Any] = numba.njit(
-    no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS
-)
-inlined: Callable[[Callable[..., Any]], Any] = numba.njit(
-    no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS
-)
+
+class _Unfinished(JITCodeLibrary):
+    """Code that only kernels call. Each kernel optimises and assembles its own copy of that, so
+    to do it here too, at every level of the calls, would double the time that compiling takes."""
+
+    _final_module: Any
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        whole, self._final_module = self._final_module, self._final_module.clone()
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"  # which emits no machine code
+        super()._finalize_final_module()
+        self._final_module = whole
+
+
+class _HelperCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.library = _Unfinished(self.state.targetctx.codegen(), "helper")
+        return super().define_pipelines()
+
+
+_HELPER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": _HelperCompiler}
+
+helper: Callable[[Callable[..., Any]], Any] = numba.njit(**_OPTIONS, **_HELPER)
+inlined: Callable[[Callable[..., Any]], Any] = numba.njit(**_OPTIONS, **_HELPER, forceinline=True)
 
 
 def processor_features() -> str:
@@ -78,6 +104,18 @@ def _one_compiler(name: str) -> Iterator[None]:
         done.touch()
 
 
+@contextlib.contextmanager
+def _without_collector() -> Iterator[None]:
+    """Numba makes millions of objects that live on, and looking them over is time lost."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, at its first call, through the cache."""
     dispatcher = None
@@ -91,7 +129,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
                 compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
             finally:
                 numba.config.CACHE_DIR = users_folder
-            with _one_compiler(function.__name__):
+            with _one_compiler(function.__name__), _without_collector():
                 compiled.compile(tuple(numba.typeof(arg) for arg in args))
             dispatcher = compiled
         return dispatcher(*args)

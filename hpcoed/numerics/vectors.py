@@ -7,9 +7,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-_INLINE = {"jit_options": {"forceinline": True}, "strict": False}
 _I32 = ir.IntType(32)
 
 Emit = Callable[..., Any]  # an IR builder and IR values, to an IR value
@@ -42,20 +41,21 @@ def _is(kind: Any, role: str) -> bool:
     return isinstance(kind, _Vector) and kind.role == role
 
 
+def _widened(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
+    if isinstance(kind, _Vector):
+        return value
+    scalar = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(_doubles(width)(ir.Undefined), scalar, _I32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_I32, width)(None))
+
+
 def _typed(result: Any, emit: Emit, kinds: tuple[Any, ...], width: int = 0) -> Any:
     """A signature and its code, which first spreads each scalar argument over the lanes."""
     width = width or next(kind.width for kind in kinds if isinstance(kind, _Vector))
 
-    def widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-        if isinstance(kind, _Vector):
-            return value
-        scalar = context.cast(builder, value, kind, types.float64)
-        first = builder.insert_element(_doubles(width)(ir.Undefined), scalar, _I32(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(_I32, width)(None))
-
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = zip(args, signature.args, strict=True)
-        return emit(builder, *(widen(context, builder, *pair) for pair in pairs))
+        return emit(builder, *(_widened(context, builder, *pair, width) for pair in pairs))
 
     return (_Vector(result, width) if isinstance(result, str) else result)(*kinds), generate
 
@@ -69,13 +69,18 @@ def _binary(result: Any, emit: Emit) -> Any:
 
 
 def _operator(symbols: list[Any], result: str, emit: Emit) -> None:
-    operation = _binary(result, emit)
+    """Emitted in place. With Numba's `overload`, each would be a function to compile."""
 
-    def choose(a: Any, b: Any) -> Any:
-        return (lambda a, b: operation(a, b)) if _is(a, "Lanes") or _is(b, "Lanes") else None
+    def typer(a: Any, b: Any) -> Any:
+        return _typed(result, emit, (a, b))[0] if _is(a, "Lanes") or _is(b, "Lanes") else None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _typed(result, emit, signature.args)[1](context, builder, signature, args)
 
     for symbol in symbols:
-        overload(symbol, **_INLINE)(choose)
+        type_callable(symbol)(lambda _: typer)
+        for kinds in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
+            lower_builtin(symbol, *kinds)(generate)
 
 
 def _arithmetic(name: str) -> Emit:
@@ -136,28 +141,36 @@ def constructors(width: int) -> tuple[Any, Any]:
     return intrinsic(lambda _, x: _typed("Lanes", lambda _, x: x, (x,), width)), intrinsic(rows)
 
 
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Of the row that the second argument counts to."""
+    return builder.gep(args[0], [context.cast(builder, args[1], signature.args[1], types.intp)])
+
+
 @intrinsic
 def skip(_: Any, view: Any, count: Any) -> Any:
     """The same rows without the first `count`."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.gep(args[0], [context.cast(builder, args[1], count, types.intp)])
-
-    return view(view, count), generate
+    return view(view, count), _address
 
 
-_load = _unary("Lanes", lambda builder, view: builder.load(view, align=8))
-_store = _binary(types.void, lambda builder, view, x: builder.store(x, view, align=8) and None)
+@type_callable(operator.getitem)
+def _type_get_row(_: Any) -> Any:
+    return lambda view, index: _Vector("Lanes", view.width) if _is(view, "Rows") else None
 
 
-@overload(operator.getitem, **_INLINE)
-def _get_row(view: Any, index: Any) -> Any:
-    return (lambda view, index: _load(skip(view, index))) if _is(view, "Rows") else None
+@lower_builtin(operator.getitem, _Vector, types.Integer)
+def _get_row(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.load(_address(context, builder, signature, args), align=8)
 
 
-@overload(operator.setitem, **_INLINE)
-def _set_row(view: Any, index: Any, x: Any) -> Any:
-    return (lambda view, index, x: _store(skip(view, index), x)) if _is(view, "Rows") else None
+@type_callable(operator.setitem)
+def _type_set_row(_: Any) -> Any:
+    return lambda view, index, x: types.none if _is(view, "Rows") else None
+
+
+@lower_builtin(operator.setitem, _Vector, types.Integer, types.Any)
+def _set_row(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    x = _widened(context, builder, args[2], signature.args[2], signature.args[0].width)
+    builder.store(x, _address(context, builder, signature, args), align=8)
 
 
 _operator([operator.add, operator.iadd], "Lanes", _arithmetic("fadd"))
