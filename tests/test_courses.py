@@ -220,6 +220,7 @@ def test_the_pharmacokinetic_design_is_as_good_as_the_published_one():
 
 PREDATORS = """
 def slope(s):
+    s = np.clip(s, -30, 30)
     return np.array([alpha - beta * np.exp(s[1]), delta * np.exp(s[0]) - gamma])
 s, found = np.log([u0, v0]), []
 for year in range(t.shape[1]):

@@ -235,6 +235,22 @@ def test_features_are_located_between_steps():
 
 
 @pytest.mark.parametrize("engine", ["compiled", "cantera"])
+def test_a_signal_that_creeps_up_after_the_heat_is_spent_still_has_a_steepest_slope(engine):
+    study = shipped("mechanism", design={"T0": {"quantity": "temperature", "low": 9, "high": 3e3}})
+    study["model"] |= {
+        "mechanism": "gri30.yaml",
+        "mixture": "H2:2, O2:2, N2:16",
+        "pressure": "1 atm",
+    }
+    for key in ("fuel", "oxidizer", "diluent"):
+        del study["model"][key]
+    study["observables"]["tau"]["signal"] = "H2O"
+    long = evaluate(study, {"T0": [1100]}, "long", engine=engine)
+    short = evaluate(study, {"T0": [1100]}, "short", engine=engine, max_time="5 ms")
+    assert short == pytest.approx(long, rel=1e-3)
+
+
+@pytest.mark.parametrize("engine", ["compiled", "cantera"])
 def test_a_mixture_that_does_not_ignite_is_reported_with_its_point(engine):
     points = {"T0": np.array([1000, 400]), "phi": 1}
     with pytest.raises(hpcoed.RunError, match=r"T0 = 400, phi = 1\): it does not ignite"):

@@ -15,6 +15,7 @@ from hpcoed.numerics import lanes
 from hpcoed.numerics.chaos.expansion import Basis, Collapser, Expansion
 from hpcoed.numerics.chaos.thinning import visible_terms
 from hpcoed.numerics.gain import prior_bounds
+from hpcoed.numerics.gain.evidence import inner_sample
 from hpcoed.numerics.gain.pairs import InnerSample
 from hpcoed.numerics.gain.problem import Problem
 from hpcoed.numerics.mcmc import dram
@@ -95,6 +96,18 @@ def test_evidence_matches_a_plain_log_sum_exp(seed, columns, outer, correlation)
     # A wrong guess may cost time, never accuracy.
     guess = terms.max(1) + rng.choice([0, 8, 300, -900], outer)
     evidence, fit = InnerSample(centre, noise, outer).evidence(data, guess)
+    assert_allclose(evidence, logsumexp(terms, axis=1) - np.log(len(centre)), atol=1e-8)
+    assert_allclose(fit, (softmax(terms, axis=1) * terms).sum(1), atol=1e-7)
+
+
+@pytest.mark.parametrize(("rank", "correlation"), [(0, 0), (2, 0), (2, 0.4), (7, 0)])
+def test_fixed_noise_gives_the_same_evidence_on_the_axes_that_vary(rank, correlation):
+    rng, sd = np.random.default_rng(rank), np.linspace(0.1, 2, 7)
+    noise = replace(noise_of(7, correlation), relative=0 * sd, absolute=sd)
+    centre = 100 + rng.normal(size=(600, rank)) @ rng.normal(size=(rank, 7))
+    data = noise.draw(centre, rng.normal(size=centre.shape))
+    terms = noise.log_density(data[:, None], centre)
+    evidence, fit = inner_sample(centre, noise, len(data)).evidence(data, terms.diagonal())
     assert_allclose(evidence, logsumexp(terms, axis=1) - np.log(len(centre)), atol=1e-8)
     assert_allclose(fit, (softmax(terms, axis=1) * terms).sum(1), atol=1e-7)
 

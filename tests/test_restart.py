@@ -64,7 +64,7 @@ def slow_evaluation(points, pause):
 def test_the_flagship_is_identical_on_1_2_and_5_ranks():
     study = shipped("h2_o2")
     study["steps"][1]["grid"], study["steps"][2]["members"] = {"T0": 5, "phi": 2}, 3
-    study["steps"][0]["max_evaluations"], study["steps"][3]["estimator"] = 3000, {"tolerance": 0.05}
+    study["steps"][0]["max_evaluations"] = 3000
     for ranks in (None, 2, 5):
         succeeded(cli("run", write_study(study), "--out", ranks, ranks=ranks))
     assert summary("None")["steps"] == summary("2")["steps"] == summary("5")["steps"]

@@ -35,7 +35,7 @@ class Portions(NamedTuple):
     climbs_in_task: int
 
 
-_USUAL, _MOST = (1.68, 3), (2, 15)  # tries in a step, and iterations of a climb
+_USUAL, _MOST = (1.6, 3), (2, 15)  # tries in a step, and iterations of a climb
 _REACHES, _EDGE = (
     (REACH, 3 * REACH, 30 * REACH, math.inf),
     3.5,

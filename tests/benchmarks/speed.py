@@ -11,7 +11,7 @@ from support import H2_BOX, cli, random_points, shipped, step, summary, write_po
 
 import hpcoed
 from hpcoed.models.kinetics.mechanism.loading import load_mechanism
-from hpcoed.numerics.gain.pairs import InnerSample
+from hpcoed.numerics.gain.evidence import inner_sample
 from hpcoed.numerics.mcmc.diagnostics import diagnose
 from hpcoed.results import StoredRun
 from hpcoed.study.parse import parse_study
@@ -71,7 +71,7 @@ def nested():
     def gain():
         data = noise.draw(outer, normals)
         own = noise.log_density(data, outer)
-        return np.mean(own - InnerSample(inner, noise, len(data)).evidence(data, own)[0])
+        return np.mean(own - inner_sample(inner, noise, len(data)).evidence(data, own)[0])
 
     pairs, ours = [], gain()
     for _ in range(3):

@@ -10,9 +10,9 @@ from hpcoed.numerics.noise.base import Noise
 from hpcoed.numerics.noise.gaussian import Gaussian
 
 _VALUES_AT_ONCE = 2**17
-
-
 _NEGLIGIBLE = 100.0  # nats
+_FLAT = 1e-7  # sds of the noise, within which all centres agree along an axis that is dropped
+_FEWEST_TURNED, _OUTER_FOR_EACH_COLUMN, _FEWEST_OUTER = 4, 32, 512  # from which turning pays
 
 
 class Evidence(Protocol):
@@ -47,8 +47,37 @@ class _AnyNoise:
         return evidence, fit
 
 
+class _FixedNoise:
+    """Gaussian noise that no prediction changes looks the same from every side, once whitened.
+
+    Along the centres' principal axes, tiles have tight bounds, and flat axes need no sums.
+    """
+
+    def __init__(self, centre: Array, noise: Gaussian, outer_count: int) -> None:
+        self._noise, self._mean, self.count = noise, centre.mean(0), len(centre)
+        whitened = noise.misfit(centre, self._mean)[0]
+        axes = np.linalg.eigh(whitened.T @ whitened)[1]
+        turned = whitened @ axes
+        varies = np.abs(turned).max(0) > _FLAT
+        varies[-1] = True
+        self._axes, self._flat = axes[:, varies], axes[:, ~varies]
+        ones = np.ones(varies.sum())
+        unit = Gaussian(0 * ones, ones, ones < 0, 0 * ones)
+        self._sample = InnerSample(turned[:, varies], unit, outer_count)
+
+    def evidence(self, data: Array, guess: Array) -> tuple[Array, Array]:
+        whitened, log_sd = self._noise.misfit(data, self._mean)
+        common = -0.5 * ((whitened @ self._flat) ** 2).sum(1) - log_sd
+        evidence, fit = self._sample.evidence(whitened @ self._axes, guess - common)
+        return evidence + common, fit + common
+
+
 def inner_sample(centre: Array, noise: Noise, outer_count: int) -> Evidence:
     """From the centres (n_in, columns) of prior samples, for about `outer_count` rows of data."""
-    if isinstance(noise, Gaussian):
-        return InnerSample(centre, noise, outer_count)
-    return _AnyNoise(centre, noise)
+    if not isinstance(noise, Gaussian):
+        return _AnyNoise(centre, noise)
+    enough = max(_OUTER_FOR_EACH_COLUMN * noise.columns, _FEWEST_OUTER)
+    pays = noise.columns >= _FEWEST_TURNED and min(outer_count, len(centre)) >= enough
+    if pays and not noise.relative.any() and np.isfinite(centre.sum()):
+        return _FixedNoise(centre, noise, outer_count)
+    return InnerSample(centre, noise, outer_count)

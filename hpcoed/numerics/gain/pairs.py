@@ -33,6 +33,7 @@ class Tiles(NamedTuple):
     ceilings: Array  # for each tile, the largest −Σ ln sd
     pairs: Array
     weights: Array
+    unit: bool  # is every sd 1?
 
 
 @kernel
@@ -91,7 +92,11 @@ def _residual(packed: Rows, column: int, q: int, y: float) -> Lanes:
 @inlined
 def _squares(tiles: Tiles, packed: Rows, y: Array, columns: int) -> tuple[Lanes, ...]:
     a = b = c = d = splat(0.0)
-    for f in range(columns):
+    for f in range(columns if tiles.unit else 0):
+        centre = skip(packed, (2 * f + 1) * _ROWS)
+        p, q, r, s = y[f] - centre[0], y[f] - centre[1], y[f] - centre[2], y[f] - centre[3]
+        a, b, c, d = a + p * p, b + q * q, c + r * r, d + s * s
+    for f in range(0 if tiles.unit else columns):
         p, q = _residual(packed, f, 0, y[f]), _residual(packed, f, 1, y[f])
         r, s = _residual(packed, f, 2, y[f]), _residual(packed, f, 3, y[f])
         a, b, c, d = a + p * p, b + q * q, c + r * r, d + s * s
@@ -192,6 +197,7 @@ class InnerSample:
             np.zeros((tiles, 3, lanes.padded(columns))),
             np.empty(tiles),
             *noise.couplings,
+            bool((noise.absolute == 1).all() and not (noise.relative.any() or noise.stated.any())),
         )
         by_column = np.require(centre.T, float, ["C", "W"])
         pack_samples(

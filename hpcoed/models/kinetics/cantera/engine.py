@@ -115,7 +115,8 @@ class CanteraEngine:
                 times.append(network.step())
 
         past = rise > LEAST_RISE and state[0] < 0.01 * peaks[0]
-        ignited = reactors.timed or ignited or (past and _calm(times, rows, peaks))
+        past = past and (not reactors.needs_calm or _calm(times, rows, peaks))
+        ignited = reactors.timed or ignited or past
         if reactors.vessel == STIRRED and not np.allclose(rows[-1][1:], rows[-2][1:], 1e-4, 1e-12):
             raise PointFailed("the stirred reactor finds no steady state; it may oscillate")
         time, signals = np.array(times) - compressed, np.array(rows).T

@@ -209,6 +209,7 @@ class CompiledEngine:
             np.array(sorted(wanted)),
             np.array(reactors.end_time, float),
             reactors.timed,
+            reactors.needs_calm,
             float(reactors.level),
             1 / reactors.time if reactors.vessel == STIRRED else np.zeros(count),
             table,

@@ -48,6 +48,7 @@ class Batch(NamedTuple):
     wanted: Array  # an index in `signals`, a feature, and its column; sorted, to share summits
     end_time: Array
     timed: bool
+    needs_calm: bool
     level: float
     flushing: Array
     walls: Array  # rows: a time, the volume over the first, and its speed from then on
@@ -169,7 +170,8 @@ def _outcome(mixture: Mixture, batch: Batch, scratch: Scratch, lane: int) -> int
         elif rise > LEAST_RISE and calm and heating < SETTLED * rise:
             return FINISHED
         if ended:
-            return FINISHED if rise > LEAST_RISE and release < 0.01 * peak and calm else NOT_IGNITED
+            past = rise > LEAST_RISE and release < 0.01 * peak
+            return FINISHED if past and (calm or not batch.needs_calm) else NOT_IGNITED
     stuck = not time + scratch.clock[STEP, lane] > time
     return FAILED if stuck or scratch.lanes[lane, _TRIED] >= room else -1
 
