@@ -46,11 +46,9 @@ class Policy:
     def __init__(
         self, run: "StoredRun", name: str, function: Callable[..., Any] | None = None
     ) -> None:
-        self._result, self._study, self._variables = (
-            run.result(name, "policy"),
-            run.checked,
-            run.variables,
-        )
+        self._result = run.result(name, "policy")
+        self._study = run.checked
+        self._variables = run.variables
         self._step = step = run.checked.step(name)
         self.rounds: int = step.rounds
         chains = run.result(step.prior).tables["coordinates"].values if step.prior else None
@@ -89,7 +87,8 @@ class Policy:
             measured[n, self._variables.columns(self._step.observables)] = self._values(
                 f"history, round {n + 1}", row
             )
-        rounds, none = np.arange(1, len(history) + 1), np.zeros(measured.shape, np.int8)
+        rounds = np.arange(1, len(history) + 1)
+        none = np.zeros(measured.shape, np.int8)
         lines = np.broadcast_to(rounds[:, None], measured.shape)
         return Data(
             None,

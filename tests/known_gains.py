@@ -225,10 +225,8 @@ def linear_rivals(sizes, *steps):
     """Rivals y = A θ + c at two settings, and for each the mean and covariance of those two y."""
     rng, source, rivals, laws = np.random.default_rng(sum(sizes)), "import numpy as np\n", {}, []
     for m, size in enumerate(sizes):
-        matrix, names = (
-            rng.normal(size=(2, size)) / np.sqrt(size),
-            [f"t{m}_{k}" for k in range(size)],
-        )
+        matrix = rng.normal(size=(2, size)) / np.sqrt(size)
+        names = [f"t{m}_{k}" for k in range(size)]
         source += (
             f"def f{m}({', '.join(names)}, d):\n    both = np.array({matrix.tolist()}) @ "
             f"np.array([{', '.join(names)}])\n"

@@ -128,10 +128,8 @@ def test_a_shared_error_is_common_to_one_file():
     found = hpcoed.run(line({"shared": 0.3}, 0, FIT | {"data": "?.csv"})[0]).table(
         "fit", "covariance"
     )
-    matrix, errors = (
-        np.column_stack([np.ones(4), SETTINGS]),
-        0.01 * np.eye(4) + 0.09 * np.kron(np.eye(2), np.ones((2, 2))),
-    )
+    matrix = np.column_stack([np.ones(4), SETTINGS])
+    errors = 0.01 * np.eye(4) + 0.09 * np.kron(np.eye(2), np.ones((2, 2)))
     assert_allclose(
         [found["a"], found["b"]],
         np.linalg.inv(np.eye(2) + matrix.T @ np.linalg.solve(errors, matrix)),

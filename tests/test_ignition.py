@@ -286,10 +286,8 @@ def test_ln_a_scales_duplicates_and_both_limits(public_data):
         text = text.replace(old, f"{2 * float(old):.6E}")
     Path("doubled.inp").write_text(text)
     study, box = any_fuel(source)
-    study["parameters"]["A"]["reaction"], study["parameters"]["b"]["reaction"] = (
-        "h2+o=oh+h",
-        "H+O2=HO2",
-    )
+    study["parameters"]["A"]["reaction"] = "h2+o=oh+h"
+    study["parameters"]["b"]["reaction"] = "H+O2=HO2"
     points = random_points(box, 3)
     scaled = evaluate(study, points | {"A": np.log(2), "b": np.log(2)})
     assert_allclose(

@@ -111,10 +111,8 @@ def test_a_fit_is_the_posterior_that_importance_sampling_gives():
     errors = np.log(data / delays.reshape(-1, 3))[..., None] - 0.05 * shifts
     weights = ((1 + (errors / 0.15) ** 2 / 4) ** -2.5).prod(1) @ odds
     mean = np.average(rates, 0, weights)
-    sd, found = (
-        np.average((rates - mean) ** 2, 0, weights) ** 0.5,
-        run.steps["fit"]["posterior"].values(),
-    )
+    sd = np.average((rates - mean) ** 2, 0, weights) ** 0.5
+    found = run.steps["fit"]["posterior"].values()
     assert np.abs(([m["mean"] for m in found] - mean) / sd).max() < 0.13
     assert_allclose([m["sd"] for m in found], sd, rtol=0.1)
 

@@ -84,10 +84,8 @@ def slopes_by_cantera(solve, state, numbers, gas):
 def test_values_and_slopes(name):
     model, observable, solve = REACTORS[name]
     run = hpcoed.run(study_of(model, observable, step("s", "sensitivity", at={"T": 1150})))
-    table, leading = (
-        run.table("s", "sensitivities"),
-        [e["parameter"] for e in run.steps["s"]["ranking"][:3]],
-    )
+    table = run.table("s", "sensitivities")
+    leading = [e["parameter"] for e in run.steps["s"]["ranking"][:3]]
     value, slopes = slopes_by_cantera(
         solve,
         (1150, PRESSURE, MIXTURE),

@@ -35,7 +35,8 @@ def _planned(study: "StudyFile", folder: Path, data: "dict[str, Data]") -> "Plan
 
 def admit(source: Source, overrides: Sequence[str] = ()) -> "Plan":
     """Check the study's keys, then its data files, then its model, then each step against those."""
-    study, folder = parse_study(source, overrides, _rates), study_folder(source)
+    study = parse_study(source, overrides, _rates)
+    folder = study_folder(source)
     # Only now, so that a typo is refused at once.
     from hpcoed.problem import shares
     from hpcoed.problem.reach import check_reach

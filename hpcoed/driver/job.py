@@ -120,7 +120,8 @@ def run(
     """
     from hpcoed.results import load
 
-    job, watch = Job(study, out, overrides, time_limit, checkpoint_every), StopWatch()
+    job = Job(study, out, overrides, time_limit, checkpoint_every)
+    watch = StopWatch()
     with watch.listening():
         comm = join_world() if comm is None else comm
         execute(job, comm, watch)

@@ -105,10 +105,8 @@ class Master:
             if record := self.pool.recall(f"step/{key}"):
                 self.folder.add(step, StepResult.from_record(record), fresh=False)
                 self._spent[step] = record.get("spent", 0)
-                self.run["seconds"][step], self.run["idle"][step] = (
-                    record["seconds"],
-                    record["idle"],
-                )
+                self.run["seconds"][step] = record["seconds"]
+                self.run["idle"][step] = record["idle"]
                 log.info(f"{step}: kept from an earlier run.")
             elif changes:
                 log.info(f"{step}: will be redone, because {' and '.join(changes)} changed.")
@@ -142,7 +140,8 @@ class Master:
             raise RunError(NO_NOISE) from None
         finally:
             self.progress.end()
-            seconds, earlier = time.monotonic() - start, self.run["seconds"].get(name, 0.0)
+            seconds = time.monotonic() - start
+            earlier = self.run["seconds"].get(name, 0.0)
             idle = max(seconds - (pool.busy_seconds - busy) / pool.size, 0.0)
             idle += earlier * self.run["idle"].get(name, 0.0)
             self.run["seconds"][name] = earlier + seconds

@@ -31,7 +31,8 @@ class _LogFile(logging.FileHandler):
 @contextlib.contextmanager
 def logging_to(path: Path) -> Iterator[None]:
     """Errors go to the file alone: the caller prints the one message."""
-    console, file = logging.StreamHandler(sys.stdout), _LogFile(path, encoding="utf-8")
+    console = logging.StreamHandler(sys.stdout)
+    file = _LogFile(path, encoding="utf-8")
     console.setFormatter(_Lines(datefmt="%H:%M:%S"))
     console.addFilter(lambda record: record.levelno < logging.ERROR)
     file.setFormatter(_Lines(datefmt="%Y-%m-%d %H:%M:%S"))
@@ -54,7 +55,9 @@ class Progress:
 
     def begin(self, step: str) -> None:
         self.end()
-        self.step, self._started, self._said = step, time.monotonic(), time.monotonic()
+        self.step = step
+        self._started = time.monotonic()
+        self._said = time.monotonic()
 
     def expect(self, what: str, total: int, done: Callable[[], int]) -> None:
         self.end()

@@ -195,7 +195,8 @@ class Model:
         try:
             return self.solve_once(points, extras)
         except PointFailed as failure:
-            solved, half = Solved.blank(len(points), len(self.outputs)), len(points) // 2
+            solved = Solved.blank(len(points), len(self.outputs))
+            half = len(points) // 2
             if not half:
                 solved.enter(0, str(failure))
                 return solved

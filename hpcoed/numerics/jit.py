@@ -124,7 +124,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*args: Any) -> Any:
         nonlocal dispatcher
         if dispatcher is None:
-            users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
+            users_folder = numba.config.CACHE_DIR
+            numba.config.CACHE_DIR = str(cache_folder())
             try:
                 compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
             finally:

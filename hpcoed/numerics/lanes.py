@@ -91,7 +91,8 @@ def quick_exp(x: Lanes) -> Lanes:
 @inlined
 def log(x: Lanes) -> Lanes:
     """ln x to 1e-15, and NaN unless x is positive."""
-    power, mantissa = _exponent_plus_2_52(x) - (2.0**52 + 1023), _mantissa(x)
+    power = _exponent_plus_2_52(x) - (2.0**52 + 1023)
+    mantissa = _mantissa(x)
     high = mantissa > math.sqrt(2.0)
     mantissa = where(high, 0.5 * mantissa, mantissa)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)

@@ -101,7 +101,8 @@ class Pool:
                 if rank == 0:
                     self._runner.give(ticket, task)
                     continue
-                name, hold = id(task.shared), self.parallel_hdf5 and task.key is not None
+                name = id(task.shared)
+                hold = self.parallel_hdf5 and task.key is not None
                 _, packed, owners = self._shared[name]
                 sent = task._replace(shared=None if rank in owners else packed)
                 owners.add(rank)

@@ -119,7 +119,8 @@ def surrogate_error(
     if using == "model" or context.study.model.kind == "none":
         return None, Remarks()
     variables, solver = context.variables, checking_solver(context, experiments)
-    noise, shape = variables.noise(names), (len(xi), len(experiments), len(names))
+    noise = variables.noise(names)
+    shape = (len(xi), len(experiments), len(names))
     surrogate = context.polynomial(using)
     true, predicted = (
         noise.centre(response(source, variables, experiments, names)(xi).reshape(shape))
@@ -133,7 +134,8 @@ def surrogate_error(
     if not len(scaled):
         return None, remarks
     ratios = np.sqrt((scaled**2).mean(0)).max(0)
-    worst, divergence = int(ratios.argmax()), 0.5 * float((scaled**2).sum((1, 2)).mean())
+    worst = int(ratios.argmax())
+    divergence = 0.5 * float((scaled**2).sum((1, 2)).mean())
     if ratios[worst] > _LARGE_ERROR and not getattr(context.step, "verify", False):
         remarks += warned(
             f"At these experiments the error of the surrogate '{using}' in {names[worst]} is "
@@ -164,7 +166,8 @@ def _histories(context: Context, experiments: Experiments, xi: Array) -> dict[st
 def _band_table(scorer: Scorer, goal: Goal, best: Experiments) -> dict[str, Table]:
     """Predictions about the best design: through a run's time, or along each design variable."""
     context, variables = scorer.context, scorer.context.variables
-    samples, start = _band_samples(context.study, scorer.step), variables.in_unit_box(best)[0]
+    samples = _band_samples(context.study, scorer.step)
+    start = variables.in_unit_box(best)[0]
     local = scorer.using != "model" and context.polynomial(scorer.using).fixed is not None
     if not (samples and (variables.times or context.rivals)) or local:
         return {}
@@ -227,7 +230,8 @@ def advise(scorer: Scorer, design: Design, eig: float) -> Advice:
             xi = xi[: _linearised_at(study, step, count, problem.space.size)]
             ratios = linearised_sd_ratios(problem, xi, mixing)
     cut = cut_from(problem.centres(xi)) if context.plan.model.skip else Remarks()
-    names, few = goal.measured_names(design.measured), xi[: checked_points(study, step, count)]
+    names = goal.measured_names(design.measured)
+    few = xi[: checked_points(study, step, count)]
     error, remarks = surrogate_error(context, scorer.using, design.experiments, names, few)
     return Advice(
         dict(zip(variables.parameters, ratios.tolist(), strict=True)),

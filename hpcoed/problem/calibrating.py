@@ -33,10 +33,8 @@ _HOPELESS = 1.3  # the sd of log-weights from which more of them would show noth
 
 def solves_to_calibrate(plan: Plan, step: Infer, experiments: int) -> int:
     """About how many, or under a cap at most."""
-    capped, fitted = (
-        plan.study.model.max_solves,
-        sized(step, _PILOT) + sized(step, min(len(plan.variables.parameters), 48) + _SPARE),
-    )
+    capped = plan.study.model.max_solves
+    fitted = sized(step, _PILOT) + sized(step, min(len(plan.variables.parameters), 48) + _SPARE)
     each = (
         fitted
         + sized(step, _FIRST_CHECKED)
@@ -95,10 +93,12 @@ class Calibration:
     def _emulate(self, draws: Array) -> None:
         """From the model's slopes at some of these samples of the posterior, or of one like it."""
         climb, frame, kept = self.climb, self.frame, self.climb.finder.kept
-        linear, first = climb.emulator.tangent(frame.centre), sized(self.step, _PILOT)
+        linear = climb.emulator.tangent(frame.centre)
+        first = sized(self.step, _PILOT)
         pilot = climb.observer.sample(draws[:first])
         turns = linear.part(kept).bending(pilot.slopes[:, kept], self.posterior.noise, frame).T
-        along, u = frame.stretched(turns).T, draws[: first + sized(self.step, len(turns) + _SPARE)]
+        along = frame.stretched(turns).T
+        u = draws[: first + sized(self.step, len(turns) + _SPARE)]
         values, changes = [pilot.values], [(pilot.slopes - linear.slopes) @ along]
         for some in np.array_split(
             u[first:], min(len(u) - first, 1 + len(u) * linear.slopes.size // _SLOPES_AT_ONCE)
@@ -119,10 +119,8 @@ class Calibration:
         errors = (np.sqrt((errors**2).mean(0)) * finder.removable)[finder.kept]
         room = int(_MOST_ERRATIC * len(climb.own)) - len(climb.erratic)
         worst = np.argsort(-errors, kind="stable")
-        kept, most = (
-            finder.kept,
-            min(int((errors > _ERRATIC).sum()), room) * ((errors > 2 * _ERRATIC).sum() <= room),
-        )
+        kept = finder.kept
+        most = min(int((errors > _ERRATIC).sum()), room) * ((errors > 2 * _ERRATIC).sum() <= room)
         for count in np.unique(np.linspace(0, 1, 9) ** 2 * most).round().astype(int):
             finder.kept = np.delete(kept, worst[:count])
             if self._log_weights(u, values).std() <= _TOLERATED:
@@ -153,14 +151,10 @@ class Calibration:
 
     def _check(self, draws: Array) -> tuple[float, Array, Array]:
         """How far the model would move any mean; and its values and weights at the first draws."""
-        watched, most = (
-            np.hstack([draws, draws @ self.frame.directions]),
-            min(sized(self.step, _MOST_CHECKED), len(draws)),
-        )
-        watched, values = (
-            watched / (watched.std(0) + 1e-300),
-            self.climb.observer.values(draws[: min(_FIRST_CHECKED, most)]),
-        )
+        watched = np.hstack([draws, draws @ self.frame.directions])
+        most = min(sized(self.step, _MOST_CHECKED), len(draws))
+        watched = watched / (watched.std(0) + 1e-300)
+        values = self.climb.observer.values(draws[: min(_FIRST_CHECKED, most)])
         while True:
             weights = self._log_weights(draws[: (count := len(values))], values)
             off_by = seen_shift(weights, watched[:count])

@@ -56,13 +56,12 @@ class Campaign:
         source: Source,
         chains: Array | None,
     ) -> None:
-        self.variables, self.step, self.source, self.key = (
-            variables,
-            step,
-            source,
-            (study.seed, step.name),
-        )
-        self.names, self.space = step.observables or [], variables.coordinates.space.reaching()
+        self.variables = variables
+        self.step = step
+        self.source = source
+        self.key = (study.seed, step.name)
+        self.names = step.observables or []
+        self.space = variables.coordinates.space.reaching()
         self.rules, self.noise = (
             rules_of(study, variables, step),
             variables.noises.of_one(self.names).noise(),
@@ -77,7 +76,8 @@ class Campaign:
 
     def centres(self, u: Array, settings: Array) -> Array:
         """(particles, settings, columns), each with the noise's sizes."""
-        xi, experiments = self.space.from_normals(u), self.variables.experiments_at(settings)
+        xi = self.space.from_normals(u)
+        experiments = self.variables.experiments_at(settings)
         values = response(self.source, self.variables, experiments, self.names)(xi).reshape(
             len(u), len(settings), -1
         )
@@ -103,7 +103,8 @@ class Campaign:
         )
 
     def _updated(self, before: Belief, used: list[Result]) -> Belief | None:
-        whole, new = self.likelihood(used), int((~np.isnan(used[-1].values)).sum())
+        whole = self.likelihood(used)
+        new = int((~np.isnan(used[-1].values)).sum())
         count = whole.noise.columns - whole.noise.carriers
         old = np.delete(np.arange(whole.noise.columns), np.s_[count - new : count])
         old_noise = whole.noise.part(old) if count > new else None

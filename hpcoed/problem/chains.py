@@ -97,7 +97,8 @@ def solves_to_sample(plan: Plan, step: Infer) -> int:
         link = link.prior and study.step(link.prior)  # type: ignore[assignment]
     tries, iterations = _MOST if study.model.max_solves else _USUAL
     tries = 2 if plan.model.batched else tries
-    sizes, steps = portions(study, step, False), (step.samples or 0) + (step.burn_in or 0)
+    sizes = portions(study, step, False)
+    steps = (step.samples or 0) + (step.burn_in or 0)
     climbs = 2 * sizes.climbing_tasks * sizes.climbs_in_task
     climbing = climbs * iterations * (len(study.parameters) + 1)
     return int(rows * (climbing + step.chains * (steps + 1) * tries))

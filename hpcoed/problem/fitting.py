@@ -60,7 +60,8 @@ class Fitted:
         return xi
 
     def _points(self, xi: Array) -> Points:
-        values, size = self.coordinates.values(xi), len(self.context.variables.parameters)
+        values = self.coordinates.values(xi)
+        size = len(self.context.variables.parameters)
         if self.fixed is None:
             return Points(
                 values[:, :size],
@@ -124,10 +125,8 @@ class Fitted:
         return self._regressed(xi, self.request(xi)())
 
     def from_table(self, data: Data) -> Refined:
-        points, values = (
-            Points(data.parameters, data.experiments),
-            data.measured[:, self.context.variables.columns(self.names)],
-        )
+        points = Points(data.parameters, data.experiments)
+        values = data.measured[:, self.context.variables.columns(self.names)]
         self._require_logarithms(points, values)
         return self._regressed(np.nan_to_num(self.coordinates.standard(points.inputs)), values)
 

@@ -36,7 +36,8 @@ class Goal:
         self._target = 0  # of those, how many are a prediction that is wanted
         middle = self.variables.typical[0]
         if wanted := step.predict:
-            at, source = context.experiments(wanted.at), context.source(wanted.using, self.solver)
+            at = context.experiments(wanted.at)
+            source = context.source(wanted.using, self.solver)
             context.require_covered(wanted.using, at, "predict.at")
             errors = self.variables.noises.of_one(wanted.observables, wanted.noise).repeated(
                 len(at)
@@ -60,7 +61,8 @@ class Goal:
         self.past = Posterior(
             as_likelihood(old, self.variables), result.tables["coordinates"].values, fewest
         )
-        farthest, self._size = float(np.abs(self.past.chains).max(initial=0)), old.size
+        farthest = float(np.abs(self.past.chains).max(initial=0))
+        self._size = old.size
         self._space = self._space.reaching(max(REACH, farthest + _BEYOND_CHAINS))
         # What the old data said of a discrepancy bears on the new.
         if len(telling := np.flatnonzero(old.errors.has("discrepancy"))):
@@ -80,7 +82,8 @@ class Goal:
         )
 
     def _noise(self, experiments: Experiments, names: list[str]) -> Noise:
-        noises, key = self.variables.noises, (len(experiments), repr(names).encode())
+        noises = self.variables.noises
+        key = (len(experiments), repr(names).encode())
         if key not in self._noises or noises.placed(names):
             own = noises.of(names, experiments.settings)
             errors = ErrorTable.joined([own, *(errors for _, errors in self._further)])
@@ -88,14 +91,20 @@ class Goal:
         return self._noises[key]
 
     def problem(self, experiments: Experiments, measured: Array | None = None) -> Problem:
-        variables, names, count = self.variables, self.measured_names(measured), len(experiments)
-        inexact, parameters = np.flatnonzero(variables.tolerance), len(variables.parameters)
-        size, noise = self._size + count * len(inexact), self._noise(experiments, names)
+        variables = self.variables
+        names = self.measured_names(measured)
+        count = len(experiments)
+        inexact = np.flatnonzero(variables.tolerance)
+        parameters = len(variables.parameters)
+        size = self._size + count * len(inexact)
+        noise = self._noise(experiments, names)
         predict = response(self.source, variables, experiments, names, inexact, self._size)
         if self._further:
             predict = side_by_side([predict, *(further for further, _ in self._further)])
         unknown = np.append(np.ones(self._size, bool), np.tile(~variables.recorded[inexact], count))
-        free, every, own = np.flatnonzero(unknown), np.arange(noise.columns), count * len(names)
+        free = np.flatnonzero(unknown)
+        every = np.arange(noise.columns)
+        own = count * len(names)
         data = np.delete(every, np.s_[own : own + self._target])
         terms = [Term(1, free, data)]
         if self._target:

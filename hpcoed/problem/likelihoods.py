@@ -70,10 +70,8 @@ def observed(
     predict = response(source, variables, experiments, step.observables or [], inexact, size)
     parts.append(Observed(side_by_side([predict], taken), errors.part(taken), data[taken], size))
 
-    predict, data = (
-        side_by_side([part.predict for part in parts]),
-        np.concatenate([part.data for part in parts]),
-    )
+    predict = side_by_side([part.predict for part in parts])
+    data = np.concatenate([part.data for part in parts])
     if patch:
         predict = patched(
             predict, tables["patch_at"].values, tables["patch_to"].values[:, : len(data)]

@@ -20,10 +20,8 @@ def long_table(
 ) -> Table:
     """`lines` (experiments, times) puts the samples in order, and is 0 for those to leave out."""
     given = [] if parameters is None else [parameters]
-    whole, columns = (
-        np.hstack([*given, experiments.settings, values]),
-        [*(variables.parameters if given else ()), *variables.design, *names],
-    )
+    whole = np.hstack([*given, experiments.settings, values])
+    columns = [*(variables.parameters if given else ()), *variables.design, *names]
     if not study.times:
         return variables.table(whole, columns)
     places: dict[str, list[int]] = {}

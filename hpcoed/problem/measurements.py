@@ -68,14 +68,13 @@ def _draw(context: Context, synthetic: Synthetic) -> Measurements:
     truth = np.array([[synthetic.truth[name] for name in variables.parameters]])
     errors = variables.noises.of(context.observables, actual).sized(truth[0, variables.carriers])
     values = context.solver(pooled=True)(Points.crossed(truth, planned.with_settings(actual)))
-    values, noise = values[:, variables.columns(context.observables)], errors.noise()
+    values = values[:, variables.columns(context.observables)]
+    noise = errors.noise()
     centre = noise.centre(values.ravel())
     if not np.isfinite(centre).all():
         raise RunError(f"{context.label}.synthetic: the model gives no data at this truth.")
-    drawn, none = (
-        in_units(errors, noise.draw(centre, rng.standard_normal(noise.randomness))),
-        np.zeros(values.shape, int),
-    )
+    drawn = in_units(errors, noise.draw(centre, rng.standard_normal(noise.randomness)))
+    none = np.zeros(values.shape, int)
     return Measurements(
         planned.with_settings(np.where(variables.recorded, actual, planned.settings)),
         drawn.reshape(values.shape),
@@ -151,7 +150,8 @@ def _read(context: Context, data: Data) -> Measurements:
 
 def check_data(study: StudyFile, variables: Variables, names: list[str], data: Data) -> None:
     """Refuse data that their noise could not have given."""
-    columns, errors = variables.columns(names), variables.noises.of_one(names)
+    columns = variables.columns(names)
+    errors = variables.noises.of_one(names)
     measured, counted = data.measured[:, columns], errors["trials"] > 0
     if np.isnan(measured).all():
         raise InputError(f"{data.files[0][0]}: it measures none of {names[:20]}. Add some values.")

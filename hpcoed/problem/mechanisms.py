@@ -97,10 +97,8 @@ def before_and_after(context: Context, mean: Array) -> dict[str, Table]:
     data = context.plan.data.get(context.step.name)
     if not (data and data.cases):
         return {}
-    sweeper, rates = (
-        context.sweeper(tolerant=True),
-        {"before": context.variables.typical, "after": mean[None]},
-    )
+    sweeper = context.sweeper(tolerant=True)
+    rates = {"before": context.variables.typical, "after": mean[None]}
     found = {
         when: sweeper(Points.crossed(values, data.experiments)) for when, values in rates.items()
     }

@@ -156,14 +156,10 @@ def evidence_of(
     if not space.size:
         return float(log_likelihood(*likelihood.misfit(np.zeros((1, 0))))[0] + constant), 0.0
     shaping, crossing = np.array_split(space.as_normals(chains.xi), 2, axis=1)
-    crossing, shaping = (
-        crossing[:, :: 1 + crossing.shape[1] // _BRIDGED],
-        shaping.reshape(-1, space.size),
-    )
-    mean, factor = (
-        shaping.mean(0),
-        np.linalg.cholesky(np.atleast_2d(np.cov(shaping.T)) + 1e-20 * np.eye(space.size)),
-    )
+    crossing = crossing[:, :: 1 + crossing.shape[1] // _BRIDGED]
+    shaping = shaping.reshape(-1, space.size)
+    mean = shaping.mean(0)
+    factor = np.linalg.cholesky(np.atleast_2d(np.cov(shaping.T)) + 1e-20 * np.eye(space.size))
 
     def log_density(x: Array) -> Array:
         u = mean + x @ factor.T

@@ -72,7 +72,8 @@ def verified(
     solver = context.solver(pooled=bool(context.study.model.keep_solves))
     full = likelihood_of(context, step, tables, solver, on_model=True)[0]
     base = likelihood_of(context, step, tables, target.solver, with_patches=False)[0].predict
-    rng, space = generator((*context.key, "weights")), target.space.reaching()
+    rng = generator((*context.key, "weights"))
+    space = target.space.reaching()
     xi, true = np.zeros((0, space.size)), np.zeros((0, len(now.data)))
     ran, kept, off_by = now, {}, np.inf
 
@@ -111,10 +112,10 @@ def verified(
         if min(map(effective_share, weights)) > _ENOUGH_OVERLAP and not doubtful:
             drawn = resampled(chains.xi, weights)
         else:
-            chains, ran = (
-                sample(context.again(f"patched {attempt}"), step, replace(target, likelihood=now)),
-                now,
+            chains = sample(
+                context.again(f"patched {attempt}"), step, replace(target, likelihood=now)
             )
+            ran = now
             drawn = chains.xi
     if off_by > CLOSE and min(left(), _MOST_REWEIGHTED) >= _FEWEST_REWEIGHTED:
         each = min(min(left(), _MOST_REWEIGHTED) // len(drawn), drawn.shape[1])

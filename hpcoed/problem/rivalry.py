@@ -42,11 +42,9 @@ class _Solvers:
 class RivalsGoal(Goal):
     def __init__(self, context: Context, step: GainStep, using: str, pooled: bool) -> None:
         self.goals = [Goal(rival, step, using, pooled) for rival in context.rivals.values()]
-        self.variables, self.observables, self._about = (
-            context.variables,
-            context.observables,
-            step.goal,
-        )
+        self.variables = context.variables
+        self.observables = context.observables
+        self._about = step.goal
         self.rough = False
         self.solver = self.source = _Solvers(self.goals)  # type: ignore[assignment]
         after = context.results[step.prior].summary["rivals"].values() if step.prior else ()

@@ -83,9 +83,7 @@ def cross_validated(
     surrogate: Polynomial, names: Sequence[str], logarithmic: Array, values: Array
 ) -> Array:
     """Its RMS error near these values (..., names), in the logarithm where that is asked."""
-    error, fitted = (
-        surrogate.missed[surrogate.columns(names)],
-        np.isin(names, surrogate.summary.logarithmic),
-    )
+    error = surrogate.missed[surrogate.columns(names)]
+    fitted = np.isin(names, surrogate.summary.logarithmic)
     size = np.abs(values) + 1e-300
     return error * np.where(fitted, size, 1.0) / np.where(logarithmic, size, 1.0)

@@ -116,16 +116,15 @@ def allowing_for_fit(
     """With no model to ask, the gain may be off as if each prediction's spread were by a few
     cross-validated errors. An error varies more quickly than the prediction does."""
     assert isinstance(goal.source, Polynomial)
-    problem, names = (
-        goal.problem(experiments, measured),
-        goal.measured_names(measured) * len(experiments),
-    )
+    problem = goal.problem(experiments, measured)
+    names = goal.measured_names(measured) * len(experiments)
     centre = problem.centres(problem.draw(sobol(("spread",), 256, problem.space.size))[0])
     own, logarithmic = centre[:, : len(names)], problem.noise.logarithmic[: len(names)]
     error = _ROUGHER * cross_validated(
         goal.source, names, logarithmic, problem.noise.values(centre)[:, : len(names)]
     ).mean(0)
-    spread, variance = own.std(0), (problem.noise.sd(centre)[:, : len(names)] ** 2).mean(0)
+    spread = own.std(0)
+    variance = (problem.noise.sd(centre)[:, : len(names)] ** 2).mean(0)
     doubt = float(
         np.linalg.norm(0.5 * np.log((variance + (spread + error) ** 2) / (variance + spread**2)))
     )

@@ -105,7 +105,8 @@ class Climb:
 
     def left_out(self) -> tuple[dict[int, Outlier], Remarks]:
         """Each by its number among the step's measurements."""
-        centre, cells = self.emulator.centres(self.emulator.value), self.data.cells.tolist()
+        centre = self.emulator.centres(self.emulator.value)
+        cells = self.data.cells.tolist()
         scores = np.nan_to_num((self.likelihood.data - centre) / self.likelihood.noise.sd(centre))[
             self.own
         ]

@@ -60,7 +60,8 @@ def solves_to_search(plan: Plan, step: Optimize, count: int) -> int:
         return 0
     if limit := member_solves(plan.study, step):
         return limit
-    estimator, conditional = step.estimator, bool(plan.variables.nuisance.any())
+    estimator = step.estimator
+    conditional = bool(plan.variables.nuisance.any())
     nested = nested_of(estimator) if isinstance(estimator, NestedEstimator) else None
     settings = Settings(step.method, nested, step.budget, 1)
     return count * usual_predictions(settings, count, len(plan.variables.design), conditional)

@@ -68,7 +68,8 @@ class Polynomial:
             return self
         whole, space, thin = self.expansion, self.coordinates.space, copy.copy(self)
         xi = space.quantile(generator(("thinning",)).random((_THINNING_POINTS, space.size)))
-        part, noise = whole.part(self.columns(observables)), self.variables.noise(observables)
+        part = whole.part(self.columns(observables))
+        noise = self.variables.noise(observables)
         terms = visible_terms(part, len(self.variables.parameters), noise, xi)
         basis = Basis(space.axes, whole.basis.degrees[terms])
         thin.expansion = Expansion(basis, whole.coefficients[terms], whole.logarithmic)
@@ -88,7 +89,8 @@ class Polynomial:
         self, experiments: Experiments, observables: Sequence[str], derivative: int = -1
     ) -> Expansion:
         """An expansion in the parameters alone; or its polynomials' slope in one variable."""
-        columns, size = self.columns(observables), len(self.variables.parameters)
+        columns = self.columns(observables)
+        size = len(self.variables.parameters)
         if self.fixed is not None:
             rows = matching_rows(self.fixed, experiments)
             return self.expansion.part((rows[:, None] * len(self.observables) + columns).ravel())

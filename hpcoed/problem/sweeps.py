@@ -66,10 +66,8 @@ class Sweeper(Solver):
 
     def _solved(self, points: Points, with_slopes: bool) -> tuple[Array, Array]:
         model, dear = self.model, self.model.dear(points.experiments)
-        size, quick = (
-            max(model.block // (_DEARER_WITH_SLOPES if with_slopes else 1), 1),
-            np.flatnonzero(~dear),
-        )
+        size = max(model.block // (_DEARER_WITH_SLOPES if with_slopes else 1), 1)
+        quick = np.flatnonzero(~dear)
         groups: list[Any] = [
             *np.flatnonzero(dear)[:, None],
             *(quick[n : n + size] for n in range(0, len(quick), size)),
@@ -94,10 +92,8 @@ class Sweeper(Solver):
             return self._solved(points, with_slopes)
         distinct, which = points.experiments[dear].distinct()
         base, pull = self._solved(Points.crossed(self.anchor[None], distinct), True)
-        pull, moved = (
-            np.nan_to_num(pull / base[..., None])[which],
-            points.parameters[dear] - self.anchor,
-        )
+        pull = np.nan_to_num(pull / base[..., None])[which]
+        moved = points.parameters[dear] - self.anchor
         values = np.empty((len(points), base.shape[1]))
         slopes = np.empty((*values.shape, len(self.anchor) * with_slopes))
         values[~dear], slopes[~dear] = self._solved(points[~dear], with_slopes)

@@ -61,10 +61,8 @@ def matching_rows(known: Experiments, experiments: Experiments) -> Array:
 class Variables:
     def __init__(self, study: StudyFile) -> None:
         self.parameters, self.design = list(study.parameters), list(study.design)
-        self.observables, self._units = (
-            list(study.observables),
-            study.written.units() | study.units(),
-        )
+        self.observables = list(study.observables)
+        self._units = study.written.units() | study.units()
         self.nuisance = np.array([p.nuisance for p in study.parameters.values()], bool)
         marginals = map(_marginal, study.parameters.values())
         correlation = correlation_of(self.parameters, study.correlations.parameters)
@@ -154,10 +152,8 @@ class Variables:
         """Each moved to the nearest listed value; or, unless `exactly`, to within its tolerance."""
         for k, levels in enumerate(self.levels):
             if levels is not None:
-                nearest, slack = (
-                    levels[np.abs(settings[:, k, None] - levels).argmin(1)],
-                    self.tolerance[k] * (not exactly),
-                )
+                nearest = levels[np.abs(settings[:, k, None] - levels).argmin(1)]
+                slack = self.tolerance[k] * (not exactly)
                 settings[:, k] = np.clip(settings[:, k], nearest - slack, nearest + slack)
         return settings
 

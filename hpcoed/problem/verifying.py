@@ -124,13 +124,15 @@ class _Mender:
 
     def __init__(self, context: Context, step: GainStep, using: str, region: Region) -> None:
         self.context, self.step, self.using, self.region = context, step, using, region
-        self.surrogate, self.solver = context.polynomial(using), context.solver(pooled=True)
+        self.surrogate = context.polynomial(using)
+        self.solver = context.solver(pooled=True)
         self.xi = np.zeros((0, self.surrogate.coordinates.space.size))
         self.errors = np.zeros((0, len(self.surrogate.observables)))
 
     def settings_to_probe(self, leaders: Sequence[Candidate], first: bool) -> Array:
         """The leaders, the corners, the best's neighbours, then the middles of edges and faces."""
-        size, rng = len(self.region.levels), generator((*self.context.key, "probes", len(self.xi)))
+        size = len(self.region.levels)
+        rng = generator((*self.context.key, "probes", len(self.xi)))
         own = np.concatenate([leader.settings for leader in leaders])
         best = leaders[0].settings
         near = (best[:, None] + _NEAR * np.vstack([np.eye(size), -np.eye(size)])).reshape(-1, size)
@@ -156,23 +158,17 @@ class _Mender:
         parameters = variables.coordinates.values(xi.reshape(-1, space.size))
         points = Points(parameters, variables.experiments_at(settings).repeated(each))
         true = self.solver(points)[:, variables.columns(names)]
-        xi, logarithmic = (
-            surrogate.coordinates.standard(points.inputs),
-            surrogate.expansion.logarithmic,
-        )
+        xi = surrogate.coordinates.standard(points.inputs)
+        logarithmic = surrogate.expansion.logarithmic
         self.xi = np.vstack([self.xi, xi])
         self.errors = np.vstack(
             [self.errors, as_fitted(true, logarithmic) - surrogate.expansion.fitted()(xi)]
         )
-        noise, columns = (
-            variables.noise(context.observables),
-            surrogate.columns(context.observables),
-        )
+        noise = variables.noise(context.observables)
+        columns = surrogate.columns(context.observables)
         with np.errstate(all="ignore"):
-            true, now = (
-                noise.centre(true[:, columns]),
-                noise.centre(context.polynomial(self.using)(points)[:, columns]),
-            )
+            true = noise.centre(true[:, columns])
+            now = noise.centre(context.polynomial(self.using)(points)[:, columns])
             scaled = np.nan_to_num((now - true) / noise.sd(true))
         return np.sqrt((scaled**2).reshape(len(settings), -1).mean(1))
 
@@ -197,10 +193,8 @@ class _Mender:
         )
 
     def worths(self, context: Context, designs: Sequence[Candidate], name: str) -> Array:
-        goal, price = (
-            Goal(context, self.step, self.using, pooled=False),
-            getattr(self.step, "penalty", 0),
-        )
+        goal = Goal(context, self.step, self.using, pooled=False)
+        price = getattr(self.step, "penalty", 0)
         tasks = [
             context.task(
                 f"{name}/{n}",
@@ -249,7 +243,8 @@ def settle(
     outcome, leaders = search(context)
     if context.rivals or not verifies(context, step, using):
         return outcome, Settled(context, None, 0, Remarks())
-    mender, least = _Mender(context, step, using, region), _least(len(leaders[0].settings))
+    mender = _Mender(context, step, using, region)
+    least = _least(len(leaders[0].settings))
     settled = False
     for attempt in range(_MOST_SEARCHES):
         total = allowance.allowed(context, using, least)

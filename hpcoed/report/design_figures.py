@@ -225,10 +225,8 @@ def optimize(run: StoredRun, step: Document, result: StepResult) -> Figures:
 
     if "curve" in summary:
         figure, (axes,) = panels()
-        counts, (eig, bars) = (
-            [entry["experiments"] for entry in summary["curve"]],
-            _bars(summary["curve"]),
-        )
+        counts = [entry["experiments"] for entry in summary["curve"]]
+        (eig, bars) = _bars(summary["curve"])
         axes.errorbar(counts, eig, bars, marker="o", ecolor=GREY)
         axes.set(xlabel="experiments", ylabel=_GAIN, xticks=counts, ylim=(0, None))
         yield "curve", "What each further experiment adds.", figure

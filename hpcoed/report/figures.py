@@ -37,10 +37,8 @@ def draw_set(run: StoredRun, index: int) -> Record:
     if index >= 0:
         step = run.study["steps"][index]
         drawer = pkgutil.resolve_name(KINDS[step["kind"]].figures)
-        figures, stem = (
-            drawer(run, step, run.result(step["name"])),
-            figure_stem(index, step["name"]),
-        )
+        figures = drawer(run, step, run.result(step["name"]))
+        stem = figure_stem(index, step["name"])
     text = json.dumps(run.study, ensure_ascii=False)
     with matplotlib.rc_context(STYLE | fonts_for(text)), warnings.catch_warnings(action="ignore"):
         for name, caption, figure in figures:

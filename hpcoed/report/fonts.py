@@ -22,7 +22,8 @@ def _letters(family: str) -> frozenset[str]:
 
 def fonts_for(text: str) -> dict[str, Any]:
     """Matplotlib's settings for the installed fonts that cover most of this text."""
-    families, missing = [_DEFAULT], {c for c in text if c.isprintable()} - _letters(_DEFAULT)
+    families = [_DEFAULT]
+    missing = {c for c in text if c.isprintable()} - _letters(_DEFAULT)
     installed = {font.name for font in font_manager.fontManager.ttflist if font.style == "normal"}
     for family in sorted(installed):
         # The last-resort font has every letter, as a box.

@@ -99,7 +99,8 @@ def comparison(result: StepResult) -> Figures:
     left_out = {
         outlier["label"] for outlier in result.summary.get("outliers", ()) if outlier["set_aside"]
     }
-    aside, names = np.array([text in left_out for text in table.labels]), list(dict.fromkeys(files))
+    aside = np.array([text in left_out for text in table.labels])
+    names = list(dict.fromkeys(files))
     lines = (
         "the mechanism before the fit (grey or dashed) and after it"
         if "after" in table.columns

@@ -68,10 +68,8 @@ def _sobol(run: StoredRun, step: Document, result: StepResult) -> tuple[Table, b
         or "best" not in run.results[advice["step"]].summary
     ):
         return result.tables["sobol"], False
-    best, names = (
-        run.variables.experiments(run.results[advice["step"]].summary["best"]["design"]),
-        polynomial.observables,
-    )
+    best = run.variables.experiments(run.results[advice["step"]].summary["best"]["design"])
+    names = polynomial.observables
     total = polynomial.at(best, names).sobol_indices()[1].reshape(len(best), len(names), -1).mean(0)
     return Table(total, run.variables.parameters, labels=names), True
 

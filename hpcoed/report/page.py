@@ -133,7 +133,8 @@ def _sentences(step: Document, result: Document, study: Document) -> list[str]:
 def write_report(owned: Owned, draw: Draw | None, status: str | None = None) -> None:
     """Without `draw` the page has no figures: a job that is being stopped has no time for them."""
     run = StoredRun(owned.folder)
-    study, steps = run.study, {name: result.summary for name, result in run.results.items()}
+    study = run.study
+    steps = {name: result.summary for name, result in run.results.items()}
     wanted = [
         n
         for n, step in enumerate(study["steps"])

@@ -116,7 +116,8 @@ def infer(run: StoredRun, step: Document, result: StepResult) -> Figures:
     yield from factors(result)
     yield from comparison(result)
     chains, names = result.tables["chains"].values, result.tables["chains"].columns
-    samples, prior = chains.reshape(-1, len(names)), _prior_samples(run, step)
+    samples = chains.reshape(-1, len(names))
+    prior = _prior_samples(run, step)
     shown = np.sort(np.argsort(samples.std(0) / (prior.std(0) + 1e-300))[:_MOST_PARAMETERS])
     which = " of the parameters that the data narrow most" if len(shown) < len(names) else ""
     windows = {k: _window(prior[:, k], samples[:, k]) for k in shown}

@@ -50,7 +50,8 @@ def _table(context: Context, data: Data, values: Array) -> Table:
         return long_table(
             study, variables, data.experiments, values, context.observables, data.parameters, lines
         )
-    own, signals = np.full((len(values), len(_FROM_FILES)), np.nan), dict[str, int]()
+    own = np.full((len(values), len(_FROM_FILES)), np.nan)
+    signals = dict[str, int]()
     for row, case in data.cases.items():
         c = case.conditions
         signal = signals.setdefault(
@@ -88,7 +89,8 @@ def run(context: Context, step: Evaluate) -> StepResult:
         values = np.where(context.plan.model.answers(data.experiments), values, np.nan)
         if data.cases:
             tables["comparison"] = cases_table(context, data, predicted=values)
-        values, lost = values[:, context.variables.columns(context.observables)], len(failures)
+        values = values[:, context.variables.columns(context.observables)]
+        lost = len(failures)
     else:
         context.require_covered(step.using, data.experiments, "points")
         polynomial = context.polynomial(step.using)

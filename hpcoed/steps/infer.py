@@ -50,7 +50,8 @@ def check(plan: Plan, step: Infer) -> None:
 def cost(plan: Plan, step: Infer) -> int:
     if plan.rivals:
         return sum(cost(rival, step) for rival in plan.rivals.values())
-    rows, carried = experiments_measured(plan, step), experiments_carried(plan, step)
+    rows = experiments_measured(plan, step)
+    carried = experiments_carried(plan, step)
     solves = solves_to_measure(plan, step) + solves_to_climb(plan, step, carried)
     if plan.calibrates(step):
         return solves + solves_to_calibrate(plan, step, carried)
@@ -88,18 +89,17 @@ def _walk(context: Context, step: Infer, tables: dict[str, Table]) -> Calibrated
 
 def _posterior(context: Context, step: Infer, data: Measurements) -> StepResult:
     variables, names, tables = context.variables, context.variables.parameters, data.tables(context)
-    calibrates, outliers, remarks = (
-        context.plan.calibrates(step) and bool(names),
-        list[Outlier](),
-        Remarks(),
-    )
+    calibrates = context.plan.calibrates(step) and bool(names)
+    outliers = list[Outlier]()
+    remarks = Remarks()
     sampled = None
     if calibrates or step.screen:
         context.count_solves()
         climb = Climb(context, step, data, tables)
         sampled = Calibration(climb).sample() if calibrates else None
         aside, remarks = climb.left_out()
-        data, outliers = data.without(np.array(list(aside), int)), list(aside.values())
+        data = data.without(np.array(list(aside), int))
+        outliers = list(aside.values())
         tables = data.tables(context)
     checked, evidence = sampled or _walk(context, step, tables)
     (xi, acceptance, on_chains), tables = checked.chains, tables | checked.tables
@@ -131,10 +131,8 @@ def _posterior(context: Context, step: Infer, data: Measurements) -> StepResult:
     fit = posteriors.check_fit(context, likelihood, few, data)
     outliers = sorted(outliers + fit.outliers, key=lambda outlier: -abs(outlier.sd))
 
-    offsets, mean = (
-        variables.own(*(f"offset {n + 1}" for n in range(xi.shape[2] - len(names)))),
-        chains.mean((0, 1)),
-    )
+    offsets = variables.own(*(f"offset {n + 1}" for n in range(xi.shape[2] - len(names))))
+    mean = chains.mean((0, 1))
     tables |= {
         "predictive": fit.table,
         "chains": variables.table(chains, names, csv=False),

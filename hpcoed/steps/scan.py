@@ -68,7 +68,8 @@ def _labelled(context: Context, step: Scan) -> list[tuple[str, Experiments]]:
 def _scan_grid(
     context: Context, step: Scan, designs: list[Design]
 ) -> tuple[tuple[Scorer, list[Estimate]], Settled]:
-    variables, every = context.variables, np.ones(len(context.observables), bool)
+    variables = context.variables
+    every = np.ones(len(context.observables), bool)
     unit = [variables.in_unit_box(design.experiments) for design in designs]
     levels = tuple(np.unique(column) for column in np.concatenate(unit).T)
     region = replace(Limits(context.study, variables, step).region, levels=levels)
@@ -90,7 +91,8 @@ def run(context: Context, step: Scan) -> StepResult:
         wanted = [max(range(len(designs)), key=lambda n: estimates[n].eig)]
     else:
         score = Scorer(context, step, step.using, step.estimator, "estimator")
-        estimates, checked = score("designs", designs), Settled(context, None, 0, Remarks())
+        estimates = score("designs", designs)
+        checked = Settled(context, None, 0, Remarks())
         wanted = list(range(len(designs)))
     chosen = [designs[n] for n in wanted]
     found, remarks = on_model(

@@ -52,7 +52,8 @@ def cost(plan: Plan, step: Surrogate) -> int:
 
 def _check_error(step: Surrogate, fitted: Fitted, refined: Refined) -> Remarks:
     measured = refined.history[-1].predicted, refined.true
-    errors, poor = fitted.yardstick.errors(*measured), fitted.yardstick.poor(*measured)
+    errors = fitted.yardstick.errors(*measured)
+    poor = fitted.yardstick.poor(*measured)
     if "tolerance" in step.model_fields_set and step.tolerance:
         poor = errors > step.tolerance
     if not poor.any():

@@ -81,7 +81,8 @@ def write_together(comm: Any, share: Share) -> None:
             if not dataset.size:
                 continue
             # h5py's slicing skips an empty write, and the other ranks would wait for ever.
-            place, memory = dataset.id.get_space(), h5py.h5s.create_simple(rows.shape)
+            place = dataset.id.get_space()
+            memory = h5py.h5s.create_simple(rows.shape)
             if len(rows):
                 first = counts[: comm.rank, column].sum()
                 place.select_hyperslab((first, *[0] * (rows.ndim - 1)), rows.shape)

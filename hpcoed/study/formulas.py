@@ -52,7 +52,8 @@ def _instruction(node: ast.expr, text: str, names: Collection[str]) -> tuple[Any
             name in _FUNCTIONS and len(node.args) == _FUNCTIONS[name].arguments
         ):
             return _FUNCTIONS[name], node.args
-    written, allowed = ast.get_source_segment(text, node), ", ".join(_FUNCTIONS)
+    written = ast.get_source_segment(text, node)
+    allowed = ", ".join(_FUNCTIONS)
     raise ValueError(f"{written!r:.80} is not allowed. Use + - * / ** and {allowed}.")
 
 

@@ -261,7 +261,8 @@ def parse_study(
     study: Source, overrides: Sequence[str] = (), rates: RateReader | None = None
 ) -> StudyFile:
     """Everything that can be checked without the model or the data files."""
-    label, folder = "study" if isinstance(study, Mapping) else str(study), study_folder(study)
+    label = "study" if isinstance(study, Mapping) else str(study)
+    folder = study_folder(study)
     callables: dict[str, Any] = {}
 
     def ready(parsed: StudyFile) -> StudyFile:

@@ -56,11 +56,9 @@ def limits():
     peak = 6 * lanes.WIDTH * 10**7 / _best(_multiply_adds, 10**7)
     show(f"the limit: {peak / 1e9:.0f} billion operations a second, a multiply-add being one")
     problem, rng = flagship_pair(), np.random.default_rng(0)
-    xi, noise, terms = (
-        rng.uniform(-1, 1, (4096, 2)),
-        problem.noise,
-        len(problem.predict.coefficients),
-    )
+    xi = rng.uniform(-1, 1, (4096, 2))
+    noise = problem.noise
+    terms = len(problem.predict.coefficients)
     centre = problem.centres(xi)
     data = noise.draw(centre, rng.normal(size=centre.shape))
     own = noise.log_density(data, centre)

@@ -46,10 +46,8 @@ def _observables(count):
 def sizes():
     for name, study, count in (("data rows", _rows, 10**5), ("observables", _observables, 1000)):
         quietly(study(10))
-        small, (large, memory, _) = (
-            whole_process(study(count // 10))[0],
-            whole_process(study(count)),
-        )
+        small = whole_process(study(count // 10))[0]
+        (large, memory, _) = whole_process(study(count))
         target(f"{count:,} {name} in {large:.0f} s: MB", memory, most=1000)
         target("    time, against a tenth of them", large / small, most=12)
 

@@ -23,10 +23,8 @@ def solve_all(text, mixture, points, tolerance):
     """The flagship's ten observables, with its two parameters."""
     gas = cantera.Solution(yaml=text, transport_model=None)
     sides = [(set(r.reactants), set(r.products)) for r in gas.reactions()]
-    first, third = (
-        sides.index(({"H", "O2"}, {"O", "OH"})),
-        sides.index(({"H2", "OH"}, {"H", "H2O"})),
-    )
+    first = sides.index(({"H", "O2"}, {"O", "OH"}))
+    third = sides.index(({"H2", "OH"}, {"H", "H2O"}))
     watched, rows = [gas.species_index(name) for name in ("O", "H", "HO2", "H2O2")], []
     for ln_a, energy, temperature, phi in zip(*points.values(), strict=True):
         gas.set_multiplier(np.exp(ln_a), first)

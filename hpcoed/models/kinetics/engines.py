@@ -77,7 +77,8 @@ class Engines:
         return FINISHED if trace.ignited else NOT_IGNITED
 
     def solve(self, start: Start, reactors: Reactors, with_slopes: bool) -> Found:
-        shape, reactions = (len(reactors.time), len(reactors.wanted)), len(self.mechanism.numbers)
+        shape = (len(reactors.time), len(reactors.wanted))
+        reactions = len(self.mechanism.numbers)
         values, status = np.full(shape, np.nan), np.full(shape[0], FAILED)
         slopes: Any = np.full((*shape, reactions * with_slopes), np.nan)
         if start in self._compiled and reactors.vessel != FLAME:

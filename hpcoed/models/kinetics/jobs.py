@@ -75,20 +75,17 @@ class _Known(NamedTuple):
 
 class Jobs:
     def __init__(self, study: StudyFile, spec: IgnitionModel, gas: Any, engines: Engines) -> None:
-        self._engines, self._reactor, self.end_time = (
-            engines,
-            spec.reactor,
-            units.duration(spec.max_time),
-        )
-        self.species, self._masses, self._demands = (
-            gas.species_names,
-            gas.molecular_weights,
-            oxygen_demands(gas),
-        )
+        self._engines = engines
+        self._reactor = spec.reactor
+        self.end_time = units.duration(spec.max_time)
+        self.species = gas.species_names
+        self._masses = gas.molecular_weights
+        self._demands = oxygen_demands(gas)
         self.network, self.mixtures = Network(gas), Mixtures(study, spec, gas)
         self.warnings: dict[float, str] = {}
         default = "constant-volume" if self.mixtures.has("pressure_rise") else "constant-pressure"
-        self.vessel, self.cases = VESSELS[spec.reactor or default], dict[float, _Known]()
+        self.vessel = VESSELS[spec.reactor or default]
+        self.cases = dict[float, _Known]()
         self.features = [str(o.feature) for o in study.observables.values()]
         self._keys = [f"observables.{study.written_name(name)}" for name in study.observables]
         self.wanted = list(map(self._find_feature, self._keys, study.observables.values()))
@@ -180,10 +177,8 @@ class Jobs:
                 if self._reactor == "constant-pressure" and not c.driven
                 else CONSTANT_VOLUME
             )
-            vessel, own = (
-                VESSELS.get(c.reactor, closed),
-                self._of(signal, _FEATURES[c.definition], amounts),
-            )
+            vessel = VESSELS.get(c.reactor, closed)
+            own = self._of(signal, _FEATURES[c.definition], amounts)
             if self._is_flat(own, vessel):
                 raise ValueError(_FLAT.format(signal, "ignition delay"))
         except ValueError as error:

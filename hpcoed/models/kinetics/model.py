@@ -96,7 +96,9 @@ class ReactorModel(Model):
 
     def _find_reactions(self, study: StudyFile, gas: Any) -> None:
         reactions = names.Reactions(gas, self._mechanism.numbers) if study.parameters else None
-        self._changes, nominal, taken = list[RateChange](), [], dict[RateChange, str]()
+        self._changes = list[RateChange]()
+        nominal = []
+        taken = dict[RateChange, str]()
         for name, parameter in study.parameters.items():
             change, value = RateChange("unused", ()), 0.0  # it is the size of a noise
             if reactions and parameter.reaction is not None:
@@ -164,11 +166,9 @@ class ReactorModel(Model):
 
     def _run(self, points: Points, with_slopes: bool) -> tuple[Solved, Array]:
         shape, size = (len(points), len(self.outputs)), len(self._changes)
-        values, slopes, failures = (
-            np.ones(shape),
-            np.zeros((*shape, size * with_slopes)),
-            dict[int, str](),
-        )
+        values = np.ones(shape)
+        slopes = np.zeros((*shape, size * with_slopes))
+        failures = dict[int, str]()
         for rows, columns, start, reactors, clock in self._jobs(*self._in_si(points)):
             if clock:
                 found = self._engines.solve_shifted(start, reactors, clock, with_slopes)

@@ -162,7 +162,9 @@ class FunctionModel(Model):
     def attempt(self, points: Points, extras: bool) -> Solved:
         if self.batched:
             return self._together(points, extras)
-        solved, inputs, row = Solved.blank(len(points), len(self.outputs)), points.inputs, 0
+        solved = Solved.blank(len(points), len(self.outputs))
+        inputs = points.inputs
+        row = 0
         while row < len(inputs):
             channel = self._channel()
             channel.send((len(inputs) - row, extras, inputs[row:].tobytes()))

@@ -76,7 +76,8 @@ class Tracker:
             if path not in self._stamps and stamp[2] >= self._call_began:
                 self._settled.add(path)  # this call made it, as by running a compiler
                 return
-            self._stamps[path], self._news[path] = stamp, fingerprints.of_file(Path(path))
+            self._stamps[path] = stamp
+            self._news[path] = fingerprints.of_file(Path(path))
 
     def _note_command(self, words: Any, folder: Any) -> None:
         words = [words] if isinstance(words, str | bytes | os.PathLike) else words

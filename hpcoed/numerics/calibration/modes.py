@@ -74,7 +74,9 @@ class ModeFinder:
         self, observer: Observer, noise: Noise, data: Array, removable: Array, screen: bool
     ) -> None:
         self.observer, self.noise, self.data = observer, noise, data
-        self.removable, self.screen, self.kept = removable, screen, np.arange(len(data))
+        self.removable = removable
+        self.screen = screen
+        self.kept = np.arange(len(data))
         self._walled = np.full(observer.space.size, screen)
         self._walled[[k for k, axis in enumerate(observer.space.axes) if not axis.normal]] = False
 
@@ -174,7 +176,9 @@ class ModeFinder:
         failed = self.kept[np.isnan(emulator.value[self.kept])]
         self.kept = np.setdiff1d(self.kept, failed)
         for _ in range(iterations if len(self.kept) > self.noise.carriers else 0):
-            posterior, u, count = self.posterior(emulator), emulator.origin, len(self.kept)
+            posterior = self.posterior(emulator)
+            u = emulator.origin
+            count = len(self.kept)
             frame = posterior.informed()
             target = self._climb(posterior, frame, u)
             there, here = (

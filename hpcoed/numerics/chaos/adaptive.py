@@ -78,7 +78,8 @@ class Construction:
 
 @functools.cache
 def _projection_difference(axis: Axis, level: int) -> Array:
-    difference, below = rules.projection(axis, level).copy(), rules.size(axis, level - 1)
+    difference = rules.projection(axis, level).copy()
+    below = rules.size(axis, level - 1)
     difference[:below, :below] -= rules.projection(axis, level - 1)
     return difference
 

@@ -81,7 +81,9 @@ class SparseGrid:
 
     def add(self, index: Index) -> None:
         """List the points of an index whose parents are all listed."""
-        spans, first, cost = self._spans(index), self.positions.count, self.cost(index)
+        spans = self._spans(index)
+        first = self.positions.count
+        cost = self.cost(index)
         shape = [end - start for _, start, end in spans]
         self.positions.grow(cost)
         self.values.grow(cost)

@@ -99,12 +99,10 @@ class Refinement:
     def __init__(
         self, axes: tuple[Axis, ...], yardstick: Yardstick, settings: Settings, oracle: Oracle
     ) -> None:
-        self._axes, self._yardstick, self._settings, self._oracle = (
-            axes,
-            yardstick,
-            settings,
-            oracle,
-        )
+        self._axes = axes
+        self._yardstick = yardstick
+        self._settings = settings
+        self._oracle = oracle
         self._each = len(yardstick.logarithmic) // yardstick.observables  # solves at one point
         self._construction = self._new_construction()
         self._focus: Focus | None = None
@@ -175,10 +173,8 @@ class Refinement:
         size = int(max(least, _GROWTH * listed))
         missed = np.nan_to_num(guidance.predicted - self._yardstick.fitted(guidance.true))
         unfinished = np.tile(guidance.errors > self._settings.tolerance, self._each)
-        misses, weights = (
-            Misses(guidance.points, missed * unfinished),
-            self._weights(guidance.errors),
-        )
+        misses = Misses(guidance.points, missed * unfinished)
+        weights = self._weights(guidance.errors)
         return self._oracle.meanwhile(
             self._construction.plan, size, budget - listed, weights, misses
         )
@@ -256,7 +252,8 @@ class Refinement:
             self._construction = self._new_construction()
             self._refine(budget - self._spent_before, xi)
         grid, checked = self._construction.grid, xi[self._measuring()]
-        points, values = self._grid_points(list(grid.own)), self._yardstick.plain(grid.values.rows)
+        points = self._grid_points(list(grid.own))
+        values = self._yardstick.plain(grid.values.rows)
         true = self._oracle.request(checked)()
         return Refined(self._expansion, points, values, self._history, checked, true)
 

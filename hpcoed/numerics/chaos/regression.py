@@ -69,10 +69,8 @@ def regress(axes: Sequence[Axis], xi: Array, values: Array, most_terms: int = 50
             sd = np.prod((decay * weights) ** basis.degrees, axis=1)
             found, errors = _ridge(terms * sd, values - mean)
             better = (errors**2).sum(0) < (missed**2).sum(0)
-            coefficients[:, better], missed[:, better] = (
-                (sd * found.T).T[:, better],
-                errors[:, better],
-            )
+            coefficients[:, better] = (sd * found.T).T[:, better]
+            missed[:, better] = errors[:, better]
         # The second pass gives high degrees to the axes that the first found to matter.
         shares = Expansion(basis, coefficients, np.zeros(len(mean), bool)).sobol_indices()[1].max(0)
         weights = np.maximum((shares / (shares.max() + 1e-300)) ** 0.25, _LEAST_AXIS_WEIGHT)

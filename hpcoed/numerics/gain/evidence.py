@@ -54,7 +54,9 @@ class _FixedNoise:
     """
 
     def __init__(self, centre: Array, noise: Gaussian, outer_count: int) -> None:
-        self._noise, self._mean, self.count = noise, centre.mean(0), len(centre)
+        self._noise = noise
+        self._mean = centre.mean(0)
+        self.count = len(centre)
         whitened = noise.misfit(centre, self._mean)[0]
         axes = np.linalg.eigh(whitened.T @ whitened)[1]
         turned = whitened @ axes

@@ -146,7 +146,8 @@ class TermBounds:
 
     def __init__(self, problem: Problem, term: Term, xi: Array, centre: Array, data: Array) -> None:
         self.problem, self.term, self.xi = problem, term, xi
-        self.noise, self.space = problem.noise.part(term.columns), problem.space.part(term.free)
+        self.noise = problem.noise.part(term.columns)
+        self.space = problem.space.part(term.free)
         self.centre, self.data = centre[:, term.columns], data[:, term.columns]
 
     def _whole(self, outer: Array, free: Array) -> Array:

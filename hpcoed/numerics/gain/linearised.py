@@ -35,15 +35,15 @@ def scaled_slopes(problem: Problem, xi: Array) -> Array:
 
 def gain(problem: Problem, slopes: Array) -> tuple[float, Array]:
     """From `scaled_slopes`; and its derivative in each of them."""
-    precision, total, by_slope = np.diag(problem.space.precision), 0.0, np.zeros(slopes.shape)
+    precision = np.diag(problem.space.precision)
+    total = 0.0
+    by_slope = np.zeros(slopes.shape)
     if problem.past:
         known = problem.past.chains.shape[2]
         precision[:known, :known] = problem.past.gaussian[1]
     for term in problem.terms:
-        own, prior = (
-            (slice(None), term.free[:, None], term.columns),
-            precision[np.ix_(term.free, term.free)],
-        )
+        own = (slice(None), term.free[:, None], term.columns)
+        prior = precision[np.ix_(term.free, term.free)]
         information = prior + slopes[own] @ slopes[own].mT
         total += (
             0.5

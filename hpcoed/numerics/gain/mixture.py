@@ -21,10 +21,8 @@ class _Chosen:
     columns: int
 
     def __call__(self, xi: Array) -> Array:
-        values, rival = (
-            np.empty((len(xi), self.columns)),
-            np.searchsorted(self.edges, xi[:, 0], "right"),
-        )
+        values = np.empty((len(xi), self.columns))
+        rival = np.searchsorted(self.edges, xi[:, 0], "right")
         for m in np.unique(rival):
             values[rival == m] = self.parts[m](xi[rival == m][:, self.places[m]])
         return values
@@ -42,10 +40,8 @@ class Mixture:
         now: Array,
         rng: np.random.Generator,
     ) -> None:
-        self._ends, self._reach = (
-            2 * np.append(0, odds.cumsum()) - 1,
-            max(space.reach for space in spaces),
-        )
+        self._ends = 2 * np.append(0, odds.cumsum()) - 1
+        self._reach = max(space.reach for space in spaces)
         self._sizes = [space.size for space in spaces]
         self._axes = [Axis(label=True), *(axis for space in spaces for axis in space.axes)]
         self._places = np.split(np.arange(1, len(self._axes)), np.cumsum(self._sizes)[:-1])

@@ -21,7 +21,8 @@ def _conditional_evidence(
     problem: Problem, term: Term, outer: Array, data: Array, inner: Array
 ) -> Array:
     """The evidence with only the term's coordinates redrawn, at one prediction for each pair."""
-    noise, evidence = problem.noise.part(term.columns), np.empty(len(outer))
+    noise = problem.noise.part(term.columns)
+    evidence = np.empty(len(outer))
     block = max(1, _PAIRS_AT_ONCE // len(inner))
     for first in range(0, len(outer), block):
         xi = np.repeat(outer[first : first + block, None, :], len(inner), axis=1)

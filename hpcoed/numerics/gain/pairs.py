@@ -152,7 +152,9 @@ def sum_likelihoods(
 ) -> None:
     """With l the log-likelihood less `reference`: Σ e^l, Σ l e^l and max l, for l over `floor`."""
     tiles, count = Tiles(*parts), data.shape[1] // WIDTH
-    low, high, sums = rows(work), skip(rows(work), count), skip(rows(work), 2 * count)
+    low = rows(work)
+    high = skip(rows(work), count)
+    sums = skip(rows(work), 2 * count)
     bound_each = bound and tiles.packed.shape[1] // 2 >= _BOUND_EACH_FROM
     for first in range(0, len(data), _OUTER_AT_ONCE):
         end, lowest = min(first + _OUTER_AT_ONCE, len(data)), math.inf

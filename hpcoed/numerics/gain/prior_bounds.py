@@ -36,12 +36,11 @@ def prior_bounds(problem: Problem, key: Key, n_out: int, n_in: int, replicates: 
     bounds, rivals = np.zeros((replicates, 2)), problem.rival(xi)
     for term in problem.terms:
         columns = slice(None) if len(term.columns) == problem.columns else term.columns
-        noise, centre, y = (
-            problem.noise.part(term.columns),
-            centres[..., columns],
-            data[..., columns],
-        )
-        own, within = noise.log_density(y, centre[:, :n_out]), len(term.free) < problem.space.size
+        noise = problem.noise.part(term.columns)
+        centre = centres[..., columns]
+        y = data[..., columns]
+        own = noise.log_density(y, centre[:, :n_out])
+        within = len(term.free) < problem.space.size
         labels = np.where(np.isnan(centre.sum(2)), -1, rivals * within)
         for label in np.unique(labels[labels >= 0]):
             inner = [_rows(each == label) for each in labels]

@@ -63,7 +63,8 @@ def bounded(problem: Problem, centre: Array, rival: Array, key: Key, n_out: int)
             ends = np.stack([lower, lower + gap, lower + np.minimum(gap, 1.5) / 2])
             summands[:, rows] += ends if term.sign > 0 else -ends[[1, 0, 2]]
     # The samples are also each other's evidence, and may each be drawn from more than once.
-    (lower, upper, eig), se = summands.mean(1), summands.std(1) / math.sqrt(min(n_out, len(centre)))
+    (lower, upper, eig) = summands.mean(1)
+    se = summands.std(1) / math.sqrt(min(n_out, len(centre)))
     return Estimate(eig, se[2], lower - Z95 * se[0], upper + Z95 * se[1], upper - lower)
 
 

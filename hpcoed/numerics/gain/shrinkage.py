@@ -32,7 +32,8 @@ def weighted_sd_ratios(problem: Problem, xi: Array, normals: Array, mixing: Arra
 def linearised_sd_ratios(problem: Problem, xi: Array, mixing: Array) -> Array:
     """The same from the model's slopes at each ξ, for posteriors too narrow for weights."""
     measured, rows = problem.terms[0].columns, np.arange(len(xi))
-    centre, noise = problem.centres(xi)[:, measured], problem.noise.part(measured)
+    centre = problem.centres(xi)[:, measured]
+    noise = problem.noise.part(measured)
 
     def misfit(outer: Array, points: Array) -> Misfit:
         return noise.misfit(centre[outer], problem.centres(points)[:, measured])

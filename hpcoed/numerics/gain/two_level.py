@@ -75,7 +75,8 @@ def _bounded(q: Problem, xi: Array, values: Array, key: Key, tolerance: float) -
     """From p's values at samples that q was not fitted to."""
     own = auto_gain(q, key, _OWN_SHARE * tolerance, _OWN_BUDGET)
     true = q.noise.centre(values)
-    works, thought_to = np.isfinite(true).all(1), np.isfinite(q.centres(xi)).all(1)
+    works = np.isfinite(true).all(1)
+    thought_to = np.isfinite(q.centres(xi)).all(1)
     # Where the two disagree on whether the model works, all of a sample's gain is in doubt.
     doubt = np.outer([-1, 1], np.full(np.sum(works != thought_to), 1 + own.eig))
     if (both := works & thought_to).any():
@@ -122,7 +123,9 @@ def corrected_gain(
         if len(xi):
             stand_in = replace(q, predict=patched(q.predict, xi, values))
             found.append(_bounded(stand_in, new, true, round_key, tolerance))
-        xi, values, wanted = np.vstack([xi, new]), np.vstack([values, true]), _GROWTH * wanted
+        xi = np.vstack([xi, new])
+        values = np.vstack([values, true])
+        wanted = _GROWTH * wanted
         if found and found[-1].upper - found[-1].lower <= 2 * tolerance:
             return Corrected(found[-1], len(xi) * p.experiments)
     if (left := allowed() - len(xi)) >= _FOR_DIRECT:

@@ -25,7 +25,8 @@ def log_evidence(
     )
     value = float(np.median(at_posterior))
     for _ in range(200):
-        back, forth = expit(value - at_posterior), expit(at_normal - value) + 1e-300
+        back = expit(value - at_posterior)
+        forth = expit(at_normal - value) + 1e-300
         value += math.log(forth.mean() / back.mean())
     effective = diagnose(back.reshape(x.shape[:2]))[1]
     return value, math.sqrt(

@@ -44,10 +44,8 @@ def polynomial_density(space: Space, likelihood: Likelihood) -> PolynomialDensit
     expansion, noise = likelihood.predict, likelihood.noise
     assert isinstance(expansion, Expansion) and isinstance(noise, Gaussian)
     count, width = len(likelihood.data), lanes.padded(len(likelihood.data))
-    coefficients, measurements = (
-        np.zeros((len(expansion.coefficients), width)),
-        np.zeros((6, width)),
-    )
+    coefficients = np.zeros((len(expansion.coefficients), width))
+    measurements = np.zeros((6, width))
     coefficients[:, :count] = expansion.coefficients
     measurements[_ABSOLUTE] = 1.0  # padding then adds nothing to the sums
     measurements[:, :count] = [

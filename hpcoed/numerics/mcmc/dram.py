@@ -231,7 +231,9 @@ def step_chain(parts: Any, turn: int, density: float, second: Array) -> int:
 
     With a first try comes in `second` the one that would follow it, or NaN after a jump.
     """
-    state, atlas, draws = State(*parts[0]), Atlas(*parts[1]), Draws(*parts[2])
+    state = State(*parts[0])
+    atlas = Atlas(*parts[1])
+    draws = Draws(*parts[2])
     if turn >= 0 and _judge(state, atlas, draws, turn // 2, turn % 2, density):
         turn |= 1
     turn += 1

@@ -22,7 +22,9 @@ def chain(
 ) -> tuple[Array, float]:
     """Draws (samples, coordinates) from the start x, and the share accepted."""
     draws, accepted = np.empty((samples, len(x))), 0
-    height, pull, log_step = log_density(x), slopes(x), -0.25 * math.log(len(x)) - 0.5
+    height = log_density(x)
+    pull = slopes(x)
+    log_step = -0.25 * math.log(len(x)) - 0.5
     for n in range(-burn_in, samples):
         path = rng.uniform(*_PATH)
         leaps = min(math.ceil(path / math.exp(log_step)), _MOST_LEAPS)

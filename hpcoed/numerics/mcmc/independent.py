@@ -59,7 +59,9 @@ def chain(
 ) -> tuple[Array, float]:
     """Draws (count, coordinates), and the share accepted."""
     xi, weights = proposal.weighed(density, rng, burn_in + count)
-    here, rows, heights = int(np.argmax(weights > -np.inf)), [], weights.tolist()
+    here = int(np.argmax(weights > -np.inf))
+    rows = []
+    heights = weights.tolist()
     for n, slack in enumerate(rng.standard_exponential(len(xi)).tolist()):
         here = n if heights[n] + slack > heights[here] else here
         rows.append(here)

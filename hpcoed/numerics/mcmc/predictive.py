@@ -24,7 +24,8 @@ class Predictive(NamedTuple):
 
 def predictive(noise: Noise, data: Array, centre: Array) -> Predictive:
     """From the centres (samples, columns) at samples of the posterior."""
-    mean, sd = centre.mean(0), np.sqrt(centre.var(0) + (noise.sd(centre) ** 2).mean(0))
+    mean = centre.mean(0)
+    sd = np.sqrt(centre.var(0) + (noise.sd(centre) ** 2).mean(0))
     scores = (data - mean) / sd
     rarest = _FALSE_ALARM / 2 / len(data)
     if not noise.gaussian:

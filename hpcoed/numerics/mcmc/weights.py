@@ -15,7 +15,8 @@ def effective_share(log_weights: Array) -> float:
 
 def largest_shift(log_weights: Array) -> float:
     """How far the weights could move any mean, in sds: the root of their χ² divergence."""
-    share, finite = effective_share(log_weights), log_weights[np.isfinite(log_weights)]
+    share = effective_share(log_weights)
+    finite = log_weights[np.isfinite(log_weights)]
     if not share:
         return np.inf
     # A few samples miss the largest weights, but not the spread of their logarithms.

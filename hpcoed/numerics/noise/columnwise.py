@@ -51,10 +51,8 @@ class Columnwise(Noise):
             for side, limit in self.limits:
                 beyond = side * data >= side * limit
                 if beyond.any():
-                    first, second = (
-                        self._tails(first, beyond, limit - shift, centre, side),
-                        np.where(beyond, 0.0, second),
-                    )
+                    first = self._tails(first, beyond, limit - shift, centre, side)
+                    second = np.where(beyond, 0.0, second)
         return first, second
 
     def _tails(self, first: Array, beyond: Array, limit: Array, centre: Array, side: int) -> Array:
@@ -211,7 +209,8 @@ class Counts(Columnwise):
         return self.trials * deviance, np.zeros(self.columns)
 
     def _log_tail(self, limit: Array, centre: Array, side: int) -> Array:
-        p, most = self._possible(centre), np.round(self._count(limit)) - (side > 0)
+        p = self._possible(centre)
+        most = np.round(self._count(limit)) - (side > 0)
         if self._poisson:
             chance = (special.gammaincc if side < 0 else special.gammainc)(most + 1, p)
         else:

@@ -49,7 +49,8 @@ class Correlation:
         entries = []
         for size in np.unique(size_of_group):
             members = order[size_of_group == size].reshape(-1, size)
-            rows, columns = members.repeat(size, 1).ravel(), np.tile(members, size).ravel()
+            rows = members.repeat(size, 1).ravel()
+            columns = np.tile(members, size).ravel()
             factor = np.linalg.cholesky(self.matrix[rows, columns].reshape(-1, size, size))
             entries.append((rows, columns, factor.ravel(), np.linalg.inv(factor).ravel()))
         rows, columns, *both = map(np.concatenate, zip(*entries, strict=True))

@@ -62,7 +62,8 @@ class Covarying(Noise):
         """The same noise in the form that the compiled kernels know, if it has one."""
         if self._fixed is None or self._order[1] or self._fixed[0].ndim > 2:
             return None
-        covariance, none = self._covariance(np.zeros(self.columns)), np.zeros(self.columns)
+        covariance = self._covariance(np.zeros(self.columns))
+        none = np.zeros(self.columns)
         sd = np.sqrt(covariance.diagonal())
         return Gaussian(
             none,
@@ -76,14 +77,16 @@ class Covarying(Noise):
         return (np.where(np.isnan(self.known), data, self.known) - centre)[..., self._order[0]]
 
     def misfit(self, data: Array, centre: Array) -> Misfit:
-        (factor, inverse), old = self._fixed or self._factorised(centre), self._order[1]
+        (factor, inverse) = self._fixed or self._factorised(centre)
+        old = self._order[1]
         log_sd = np.log(np.diagonal(factor, axis1=-2, axis2=-1)[..., old:]).sum(-1)
         return _applied(inverse[..., old:, :], self._errors(data, centre)), log_sd + np.zeros(
             centre.shape[:-1]
         )
 
     def draw(self, centre: Array, normals: Array) -> Array:
-        (factor, inverse), (order, old) = self._fixed or self._factorised(centre), self._order
+        (factor, inverse) = self._fixed or self._factorised(centre)
+        (order, old) = self._order
         earlier = _applied(inverse[..., :old, :], self._errors(centre, centre))
         errors = _applied(factor, np.concatenate([earlier, normals[..., old:]], axis=-1))
         return centre + errors[..., np.argsort(order)]

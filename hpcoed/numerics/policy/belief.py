@@ -36,7 +36,8 @@ class Start:
     @staticmethod
     def like(samples: Array) -> "Start":
         """With the mean and covariance of these (samples, coordinates), and if few, their shape."""
-        mean, factor = samples.mean(0), np.linalg.cholesky(np.atleast_2d(np.cov(samples.T)))
+        mean = samples.mean(0)
+        factor = np.linalg.cholesky(np.atleast_2d(np.cov(samples.T)))
         if len(mean) > _KERNELS_UP_TO:
             return Start(mean[None], factor)
         some = samples[:: max(len(samples) // _KERNELS, 1)]

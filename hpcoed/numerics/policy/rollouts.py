@@ -55,20 +55,21 @@ def best_option(
 ) -> Option:
     """The first of them, unless another is clearly better."""
     depth = at.left if rules.travels or rules.budget < np.inf else min(at.left, _DEPTH)
-    futures, channels = int(np.clip(_PLAYED // depth, 8, _FUTURES)), _channels(centres, noise, rng)
-    flat, unevenness = channels.reshape(len(channels), -1), entr(channels).sum(2)
-    costs, least = rules.costs(settings), rules.least_costs(settings, at.left)
+    futures = int(np.clip(_PLAYED // depth, 8, _FUTURES))
+    channels = _channels(centres, noise, rng)
+    flat = channels.reshape(len(channels), -1)
+    unevenness = entr(channels).sum(2)
+    costs = rules.costs(settings)
+    least = rules.least_costs(settings, at.left)
     linked = rules.linked(settings[:, None], settings)
     distance = np.linalg.norm((settings[:, None] - settings) / np.maximum(rules.move, 1e-9), axis=2)
 
     chosen, paced, target = (np.repeat(part, futures) for part in zip(*options, strict=True))
     truth = np.tile(rng.permutation(len(centres))[np.arange(futures) % len(centres)], len(options))
     weights = np.full((len(chosen), len(centres)), 1 / len(centres), np.float32)
-    spent, total, rows = (
-        np.full(len(chosen), at.spent),
-        np.zeros(len(chosen)),
-        np.arange(len(chosen)),
-    )
+    spent = np.full(len(chosen), at.spent)
+    total = np.zeros(len(chosen))
+    rows = np.arange(len(chosen))
     for n in range(depth):
         few = weights if n else weights[:1]
         gains = entr((few @ flat).reshape(len(few), len(settings), -1)).sum(2) - few @ unevenness

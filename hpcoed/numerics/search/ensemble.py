@@ -96,7 +96,8 @@ class Ensemble:
         """Best first; and an answer that the objective cannot tell from a better one is that
         one."""
         heights = [state.history[-1][1] if state.history else -math.inf for state in self.states]
-        order, merged = np.argsort(-np.array(heights), kind="stable"), list[Candidate]()
+        order = np.argsort(-np.array(heights), kind="stable")
+        merged = list[Candidate]()
         for rank, m in enumerate(order):
             twins = (
                 merged[r]
@@ -145,7 +146,8 @@ class Ensemble:
         keys = [design.settings.tobytes() + design.measured.tobytes() for design in designs]
         distinct = dict(zip(keys, designs, strict=True))
         estimates = self.workers.score(f"{self.name}/{name}", list(distinct.values()), stream)
-        by_key, price = dict(zip(distinct, estimates, strict=True)), self.search.landscape.price
+        by_key = dict(zip(distinct, estimates, strict=True))
+        price = self.search.landscape.price
         return [Found(distinct[key], by_key[key], price(distinct[key])) for key in keys]
 
     def fresh_winner(self) -> Found:

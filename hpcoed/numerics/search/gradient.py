@@ -142,7 +142,8 @@ class Member:
         for experiment in range(count):
             others = np.roll(self.spare, -_SCREENED * experiment, axis=0)
             far = others[: _SCREENED if sweep == 0 else 0]
-            settings, times = np.array([*far, *self._near(experiment)]), list(self.region.times)
+            settings = np.array([*far, *self._near(experiment)])
+            times = list(self.region.times)
             settings[:, times] = np.sort(settings[:, times])
             if self.region.thin:
                 settings = self.region.nearest_allowed(settings)

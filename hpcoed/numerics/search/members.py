@@ -99,7 +99,8 @@ class _FixedSample:
         problem, effort = self.landscape.problem(candidate), self.search.effort
         xi, normals = prior_bounds.draw_sets(problem, self.key, effort.n_out, effort.n_in, 1)
         centre = problem.centres(xi[0])
-        solved, slopes = ~np.isnan(centre).any(1), np.zeros(candidate.settings.shape)
+        solved = ~np.isnan(centre).any(1)
+        slopes = np.zeros(candidate.settings.shape)
         xi, centre = xi[0, solved], centre[solved]
         if not len(xi):
             return [_WORTHLESS, slopes.tolist()]
@@ -112,10 +113,8 @@ class _FixedSample:
     def _linearised(self, candidate: Candidate, moving: list[int]) -> list[Any]:
         """The same for the gain of the tangents."""
         problem, settings = self.landscape.problem(candidate), candidate.settings
-        xi, slopes = (
-            self.search.tangent_points(problem, self.search.effort, self.key),
-            np.zeros(settings.shape),
-        )
+        xi = self.search.tangent_points(problem, self.search.effort, self.key)
+        slopes = np.zeros(settings.shape)
 
         def tangents(moved: Array) -> Array:
             return linearised.scaled_slopes(
@@ -124,10 +123,8 @@ class _FixedSample:
 
         gain, by_tangent = linearised.gain(problem, here := tangents(settings))
         for k in moving:
-            moved, width = (
-                settings.copy(),
-                np.where(settings[:, k] > 0.5, -_TANGENT_STEP, _TANGENT_STEP),
-            )
+            moved = settings.copy()
+            width = np.where(settings[:, k] > 0.5, -_TANGENT_STEP, _TANGENT_STEP)
             moved[:, k] += width
             change = tangents(moved) - here
             by_column = np.einsum("npc,npc->c", by_tangent, change)[
@@ -168,7 +165,8 @@ class _FixedSample:
 def _gradient_segment(
     search: Search, start: Candidate, key: Key, state: MemberState
 ) -> MemberState:
-    utility, landscape = _FixedSample(search, key, list(state.log)), search.landscape
+    utility = _FixedSample(search, key, list(state.log))
+    landscape = search.landscape
     member = Member(landscape.region, utility, start, landscape.spread_settings(key))
     history: list[list[float]] = []
 

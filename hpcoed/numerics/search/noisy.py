@@ -72,7 +72,9 @@ def nelder_mead_step(
     state: Walk, objective: Objective, rng: np.random.Generator, budget: int
 ) -> Walk:
     """Reflect the worst vertex, and expand, contract or shrink."""
-    vertices, values, calls = state.vertices.copy(), state.values.copy(), state.calls
+    vertices = state.vertices.copy()
+    values = state.values.copy()
+    calls = state.calls
 
     def sample(x: Array) -> float:
         nonlocal calls

@@ -64,11 +64,13 @@ class SolvedSettings:
         self.screening, self.fewer, self.more = (
             max(int(n * math.sqrt(thrift)), 8) for n in (_SCREENING, _FEWER, _MORE)
         )
-        self._every, self._centres = np.ones(self.count, bool), dict[bytes, Array]()
+        self._every = np.ones(self.count, bool)
+        self._centres = dict[bytes, Array]()
         self._middle = self._problem(np.full((1, len(landscape.region.levels)), 0.5))
         self._xi = sampled.prior_samples(self._middle, key, 0, self.more)
         self._rival, self.samples = self._middle.rival(self._xi), self.fewer
-        self._further, self._signals = np.zeros((0, 0)), dict[tuple[bytes, int], Array]()
+        self._further = np.zeros((0, 0))
+        self._signals = dict[tuple[bytes, int], Array]()
         self._gains: dict[tuple[object, ...], float] = {}
         self._terms: dict[tuple[int, bytes], Problem] = {}
 
@@ -106,15 +108,11 @@ class SolvedSettings:
     def _signal(self, setting: Array, stratum: int) -> Array:
         """Each column as a Gaussian, under unit noise, that has its ranks and its own gain."""
         if (name := (setting.tobytes(), stratum)) not in self._signals:
-            problem, centre = (
-                self._middle,
-                self._joined(Candidate(setting[None], self._every), self.screening),
-            )
+            problem = self._middle
+            centre = self._joined(Candidate(setting[None], self._every), self.screening)
             centre = centre[(self._rival[: self.screening] == stratum) | (stratum < 0)]
-            signal, carriers = (
-                np.zeros(centre.shape),
-                np.arange(problem.columns)[problem.columns - problem.noise.carriers :],
-            )
+            signal = np.zeros(centre.shape)
+            carriers = np.arange(problem.columns)[problem.columns - problem.noise.carriers :]
             for k in range(
                 problem.columns - len(carriers)
                 if np.isfinite(centre).all(1).sum() > 0.5 * len(centre)
@@ -166,7 +164,8 @@ class SolvedSettings:
             settings=candidate.settings[np.lexsort(candidate.settings.T[::-1])]
         )
         self.solve(candidate.settings, self.samples)
-        centre, problem = self._joined(candidate, self.samples), landscape.problem(candidate)
+        centre = self._joined(candidate, self.samples)
+        problem = landscape.problem(candidate)
         if np.isfinite(centre).all(1).mean() <= 0.5:
             return Estimate(0, 0, 0, 0, 0)
         return sampled.bounded(
@@ -227,7 +226,8 @@ def search(
 ) -> list[list[Candidate]]:
     """For each start, the designs that it went through."""
     landscape, size = pool.landscape, starts[0].settings.shape[1]
-    count, places = max(int(_SCREENED * math.sqrt(thrift)), 4), range(len(starts[0].settings))
+    count = max(int(_SCREENED * math.sqrt(thrift)), 4)
+    places = range(len(starts[0].settings))
     spread = landscape.spread_settings(pool.key)[: count // 2]
     # Optimal designs favour corners and faces.
     corners = generator((*pool.key, "corners")).integers(2, size=(8 * count, size)).astype(float)
@@ -293,11 +293,9 @@ def search(
 def usual_solves(experiments: int, variables: int, thrift: float) -> int:
     """Of a search whose gain is high."""
     root = math.sqrt(thrift)
-    rounds, screening, more = (
-        math.ceil(len(_STEPS) * root),
-        max(_SCREENING * root, 8),
-        max(_MORE * root, 8),
-    )
+    rounds = math.ceil(len(_STEPS) * root)
+    screening = max(_SCREENING * root, 8)
+    more = max(_MORE * root, 8)
     screened = max(_SCREENED * root, 4) + experiments + rounds * experiments * 2 * variables
     return int(
         screened * screening

@@ -48,7 +48,8 @@ def _measured(given: Any, name: str) -> tuple[float, float]:
     dimension = DIMENSIONS.get(name, "number")
     text, *rest = given if isinstance(given, list) else [given]
     _require_unit(text, dimension, name)
-    value, stated = units.quantity(text, dimension), rest[0] if rest else {}
+    value = units.quantity(text, dimension)
+    stated = rest[0] if rest else {}
     sizes = [stated[key] for key in stated if key.endswith("uncertainty")]
     _require_known(stated, _UNCERTAINTY_KEYS)
     kind = str(stated.get("uncertainty-type", "")).strip().lower()
@@ -66,7 +67,8 @@ def _volumes(point: dict[str, Any], folder: Path) -> list[tuple[float, float]]:
     history = point.get("volume-history") or next(iter(histories), None)
     if history is None:
         return []
-    time, volume = history["time"], history.get("quantity") or history["volume"]
+    time = history["time"]
+    volume = history.get("quantity") or history["volume"]
     rows = history["values"]
     if isinstance(rows, dict):
         rows = [line.split(",") for line in read_text(folder / rows["filename"]).split()]

@@ -70,7 +70,8 @@ def _from_cases(study: StudyFile, step: Step, path: Path, cases: list[Case]) -> 
     if study.model.kind != "ignition" or getattr(step, "simulations", None):
         raise InputError(f'{path}: its points need a model of kind "ignition". Use a CSV.')
     shape = len(cases), len(study.observables)
-    measured, values = np.full(shape, np.nan), np.array([case.value for case in cases])
+    measured = np.full(shape, np.nan)
+    values = np.array([case.value for case in cases])
     if name := _observable_of(study, step, path, cases[0].conditions.is_delay):
         observable = study.observables[name]
         if observable.feature == "ignition_delay":

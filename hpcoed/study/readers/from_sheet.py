@@ -51,7 +51,8 @@ def _against_conditions(study: StudyFile, path: Path, text: str, sheet: Sheet) -
 
 def _columns(study: StudyFile, step: Step) -> tuple[list[str], list[str]]:
     """Those to read, and those that must be there."""
-    wanted, simulations = list(study.design), getattr(step, "simulations", None)
+    wanted = list(study.design)
+    simulations = getattr(step, "simulations", None)
     measures = step.kind in ("infer", "policy") or simulations
     required = [name for name, v in study.design.items() if measures or not v.at]
     if step.kind == "evaluate" or simulations:

@@ -180,7 +180,8 @@ def _cases(
 
 def _shift(element: Element, cases: list[Case]) -> Shift:
     """When the measured profile, joined by straight lines, does what the file says."""
-    target, kind = element.get("target", "").strip(" ;"), element.get("type", "").lower()
+    target = element.get("target", "").strip(" ;")
+    kind = element.get("type", "").lower()
     seen = sorted((c.conditions.time, c.value) for c in cases if c.conditions.target == target)
     pairs = [(a, b) for a, b in itertools.pairwise(seen) if a[0] < b[0]]
     if not pairs:

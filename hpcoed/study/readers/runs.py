@@ -67,7 +67,8 @@ def by_call(study: StudyFile, long: Data, run: Any) -> Data:
         )[1]
         taken = np.where(np.isin(rows, np.flatnonzero(has)[distinct]), rows, -1)
         if len(twice := np.flatnonzero((taken >= 0).sum(1) > 1)):
-            name, where = list(written.observables)[k], long.where(taken[twice[0]].max())
+            name = list(written.observables)[k]
+            where = long.where(taken[twice[0]].max())
             raise InputError(
                 f"{where}: the run has another '{name}' above. "
                 "Give one, or tell the runs apart in a column 'run'."

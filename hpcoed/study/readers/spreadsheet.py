@@ -61,14 +61,13 @@ class _Body:
         header: list[str],
         headings: dict[int, Heading],
     ) -> None:
-        self.path, self.delimiter, self.first, self.header, self.headings = (
-            path,
-            delimiter,
-            first,
-            header,
-            headings,
-        )
-        self.text, self.notes = "".join(text.split("\n", first)[first:]), list[str]()
+        self.path = path
+        self.delimiter = delimiter
+        self.first = first
+        self.header = header
+        self.headings = headings
+        self.text = "".join(text.split("\n", first)[first:])
+        self.notes = list[str]()
 
     def plain(self) -> tuple[Any, Any] | None:
         """A large clean file is read many times faster by NumPy."""
@@ -214,10 +213,8 @@ def _enter(sheet: Sheet, heading: Heading, unit: str, parts: Any) -> None:
         with np.errstate(divide="ignore"):
             sheet.columns[name] = converted(heading.over / values if heading.over else values)
         if parts[:, 1:].any():
-            sheet.errors[name], sheet.beyond[name] = (
-                converted(parts[:, 1]) - converted(0.0),
-                parts[:, 2],
-            )
+            sheet.errors[name] = converted(parts[:, 1]) - converted(0.0)
+            sheet.beyond[name] = parts[:, 2]
 
 
 def read_sheet(
@@ -259,10 +256,8 @@ def read_sheet(
     table, lines = (not any(worded.values()) and body.plain()) or body.careful(worded, as_printed)
     if not len(table):
         raise NoRows(f"{path}: there are no rows under the header. Add one for each point.")
-    sheet, said = (
-        Sheet(lines, ignored, body.notes),
-        units_in_comments(text.split("\n", first)[: first - 1], studys),
-    )
+    sheet = Sheet(lines, ignored, body.notes)
+    said = units_in_comments(text.split("\n", first)[: first - 1], studys)
     for k, heading in sorted(headings.items(), key=lambda item: item[1].error):
         name = heading.name
         said[name] = heading.unit or said.get(name, "")  # an error is in the unit of its value

@@ -77,7 +77,8 @@ class CanteraEngine:
     def _integrate(self, reactors: Reactors, row: int, tolerance: float) -> Trace:
         gas, names = self._gas, reactors.signals
         gas.TPX = reactors.temperature[row], reactors.pressure[row], reactors.mole_fractions[row]
-        network, end = self._network(reactors, row), reactors.part(slice(row, row + 1)).end_time[0]
+        network = self._network(reactors, row)
+        end = reactors.part(slice(row, row + 1)).end_time[0]
         wall = None if reactors.walls is None else reactors.walls[row]
         compressed, history_end = (wall.compressed, wall.times[-1]) if wall else (0.0, 0.0)
         network.rtol, network.atol = tolerance, 1e-10 * tolerance

@@ -65,10 +65,8 @@ def _find_seeds(batch: Batch, scratch: Scratch, lane: int, wanted: int, back: Ba
     for i in range(len(time)):
         before, after = max(i - _NEAR, 0), min(i + _NEAR, len(time) - 1)
         if time[before] <= summit <= time[after] or time[before] <= value <= time[after]:
-            own, change = (
-                signal[i],
-                abs(signal[after] - signal[i]) + abs(signal[i] - signal[before]),
-            )
+            own = signal[i]
+            change = abs(signal[after] - signal[i]) + abs(signal[i] - signal[before])
             nudge = _NUDGE * change + 1e-12 * abs(own) + 1e-200
             signal[i] = own + nudge
             above = measure(kind, time, signal, batch.level, scratch.fit)[0]
@@ -104,7 +102,9 @@ def _pull(
 @helper
 def _step_back(tables: Tables, mixture: Mixture, scratch: Scratch, back: Backward) -> None:
     """From the costate at a step's end to that at its start. The first stage holds dy/dt."""
-    size, h, bulk = len(back.costate), rows(scratch.clock)[STEP], rows(mixture.bulk)
+    size = len(back.costate)
+    h = rows(scratch.clock)[STEP]
+    bulk = rows(mixture.bulk)
     y, trial, stages = rows(scratch.state), rows(scratch.trial), rows(scratch.stages)
     costate, us, held = rows(back.costate), rows(back.work), bulk[HELD]
     vs, change = skip(us, STAGES * size), skip(us, (2 * STAGES + 1) * size)
@@ -138,7 +138,9 @@ def _step_back(tables: Tables, mixture: Mixture, scratch: Scratch, back: Backwar
 @helper
 def _sow(tables: Tables, mixture: Mixture, scratch: Scratch, back: Backward, signal: int) -> None:
     """Add seed · ∂ signal / ∂ y to the costate."""
-    y, costate, seed = rows(scratch.state), rows(back.costate), rows(back.seed)[0]
+    y = rows(scratch.state)
+    costate = rows(back.costate)
+    seed = rows(back.seed)[0]
     moles, u = len(back.costate) - 2, rows(back.work)
     derivative(tables, mixture, y, rows(scratch.stages))
     if signal == SIGNAL_TEMPERATURE:

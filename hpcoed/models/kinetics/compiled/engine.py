@@ -156,10 +156,8 @@ class CompiledEngine:
         for first in range(0, len(reactors.time), wide.WIDTH):
             some = reactors.part(slice(first, first + wide.WIDTH))
             mixture, batch, scratch = self._run(some, tolerance, keep_paths=True)
-            slopes, drifts = (
-                np.zeros((*batch.values.shape, self._all_reactions)),
-                np.zeros(batch.values.shape),
-            )
+            slopes = np.zeros((*batch.values.shape, self._all_reactions))
+            drifts = np.zeros(batch.values.shape)
             for n, column in enumerate(batch.wanted[:, 2]):
                 back = self._backward(scratch)
                 sweep_back(self.tables, mixture, batch, scratch, back, n)
@@ -179,7 +177,8 @@ class CompiledEngine:
         return Outcomes(*found), doubts
 
     def _backward(self, scratch: Scratch) -> Backward:
-        size, steps = len(scratch.state), int(scratch.lanes[:, RECORDED].max()) + 1
+        size = len(scratch.state)
+        steps = int(scratch.lanes[:, RECORDED].max()) + 1
         sizes = 1, steps, size, ROWS_OF_WORK * size, len(scratch.matrix), len(self._reactions)
         return Backward(np.zeros((wide.WIDTH, steps)), *map(wide.zeros, sizes))
 
@@ -223,10 +222,8 @@ class CompiledEngine:
             np.empty(count, np.int64),
             np.zeros(count),
         )
-        mixture, scratch = (
-            self.mixture(reactors.vessel, bool(given)),
-            self._scratch(len(signals), room),
-        )
+        mixture = self.mixture(reactors.vessel, bool(given))
+        scratch = self._scratch(len(signals), room)
         integrate_reactors(self.tables, mixture, batch, scratch)
         times = [kind not in (PEAK_VALUE, LAST_VALUE) for _, kind in reactors.wanted]
         batch.values[:, times] -= compressed[:, None]
@@ -237,7 +234,8 @@ def _drifts(batch: Batch, scratch: Scratch, back: Backward) -> Array:
     """Of each lane's feature, a little before the steps that it is read from."""
     drifts = np.zeros(len(batch.start))
     for lane in range(len(drifts) if len(batch.walls) else 0):
-        first, time = int(np.argmax(back.seeds[lane] != 0)), scratch.traces[lane, 0]
+        first = int(np.argmax(back.seeds[lane] != 0))
+        time = scratch.traces[lane, 0]
         before = time[first] - _BEFORE * (time[first] - batch.compressed[lane])
         drifts[lane] = back.drift[max(np.searchsorted(time[:first], before) - 1, 0), lane]
     return drifts

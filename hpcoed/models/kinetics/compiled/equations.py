@@ -74,7 +74,9 @@ def _species(mixture: Mixture, n: int) -> _Species:
 @helper
 def choose_fits(tables: Tables, mixture: Mixture, y: Rows) -> None:
     """Take each lane's range of the NASA polynomials, to hold for a whole step."""
-    fits, chosen, t = tables.thermo, rows(mixture.fits), y[len(tables.thermo) + 1]
+    fits = tables.thermo
+    chosen = rows(mixture.fits)
+    t = y[len(tables.thermo) + 1]
     for k in range(len(fits)):
         hot = t > fits[k, 0]
         for i in range(7):
@@ -84,7 +86,8 @@ def choose_fits(tables: Tables, mixture: Mixture, y: Rows) -> None:
 @inlined
 def _thermodynamics(tables: Tables, mixture: Mixture, y: Rows, gas: Gas, inv_volume: Lanes) -> None:
     count, t = len(tables.thermo), gas.temperature
-    species, work = _species(mixture, count), 0.0 if mixture.constant_pressure else 1.0
+    species = _species(mixture, count)
+    work = 0.0 if mixture.constant_pressure else 1.0
     t2, t3, t4 = t * t, t * t * t, (t * t) * (t * t)
     h1, h2, h3, h4 = 0.5 * t, (1 / 3) * t2, 0.25 * t3, 0.2 * t4
     g0, g2, g3, g4 = gas.ln_t - 1.0, (1 / 6) * t2, (1 / 12) * t3, 0.05 * t4
@@ -144,7 +147,9 @@ def _drives(tables: Tables, r: int, species: _Species) -> tuple[Lanes, Lanes, La
 def derivative(tables: Tables, mixture: Mixture, y: Rows, slope: Rows) -> None:
     """dy/dt into `slope`."""
     reactions, count = tables.reactions, len(tables.thermo)
-    bulk, rates, species = rows(mixture.bulk), rows(mixture.rates), _species(mixture, count)
+    bulk = rows(mixture.bulk)
+    rates = rows(mixture.rates)
+    species = _species(mixture, count)
     moles, t = y[count], y[count + 1]
     volume = moles * GAS_CONSTANT * t / bulk[HELD] if mixture.constant_pressure else bulk[HELD]
     inv_volume = 1.0 / volume
@@ -312,7 +317,8 @@ def add_rate_slopes(
 @helper
 def heat_weights(tables: Tables, mixture: Mixture, y: Rows, u: Rows) -> None:
     """The u with uᵀ f = the heat release, straight after `derivative` at y."""
-    count, per_volume = len(tables.thermo), 1.0 / rows(mixture.bulk)[VOLUME]
+    count = len(tables.thermo)
+    per_volume = 1.0 / rows(mixture.bulk)[VOLUME]
     for k in range(count):
         enthalpy = (_species(mixture, count).share_slope[k] + 1.0) * GAS_CONSTANT * y[count + 1]
         u[k] = 0.0 - enthalpy * per_volume

@@ -86,7 +86,9 @@ def _step(tables: Tables, mixture: Mixture, batch: Batch, scratch: Scratch) -> N
     wanted, room = clock[STEP], clock[STOP] - clock[TIME]
     h = where(room < 1.1 * wanted, room, wanted)
     take_stages(tables, mixture, y, h, stages, rows(scratch.matrix), trial)
-    last, squares, floors = skip(stages, 5 * size), splat(0.0), rows(scratch.floors)
+    last = skip(stages, 5 * size)
+    squares = splat(0.0)
+    floors = rows(scratch.floors)
     for i in range(size):
         trial[i] += last[i]
         floors[i] = maximum(floors[i], _FADED * absolute(y[i]))

@@ -41,7 +41,10 @@ class Gas(NamedTuple):
 def _plog(table: PressureDependence, rates: Rows, first: int, end: int, ln_p: Lanes) -> None:
     """ln k is linear in ln P between levels, and constant outside them."""
     levels = table.ln_pressure
-    ln_k, by_temperature, by_pressure, e = splat(0.0), splat(0.0), splat(0.0), first
+    ln_k = splat(0.0)
+    by_temperature = splat(0.0)
+    by_pressure = splat(0.0)
+    e = first
     while e < end:
         after = e
         while after < end and levels[after] == levels[e]:
@@ -101,7 +104,8 @@ def _sri(fit: Array, r: int, gas: Gas, reduced: Lanes) -> tuple[Lanes, Lanes, La
     """As `_troe`, for F = d (a e^(−b/T) + e^(−T/c))^X T^e with X = 1 / (1 + log² Pr)."""
     first, first_slope = _decay(fit[r, 0], gas.inv_t * -fit[r, 1])
     second, second_slope = _decay(1.0, gas.temperature * -fit[r, 2])
-    base, decades = maximum(1e-300, first + second), log(maximum(1e-300, reduced)) * (1 / _LN10)
+    base = maximum(1e-300, first + second)
+    decades = log(maximum(1e-300, reduced)) * (1 / _LN10)
     power, ln_base = 1.0 / (1.0 + decades * decades), log(base)
     by_reduced = (-2 / _LN10) * ln_base * power * power * decades
     by_temperature = power * (second_slope - first_slope) / base + fit[r, 4]

@@ -66,7 +66,9 @@ def take_stages(
 
     `trial` plus the last stage is the new state, and `matrix` is left factorised.
     """
-    plan, size, bulk = tables.matrix, len(tables.matrix.diagonal), rows(mixture.bulk)
+    plan = tables.matrix
+    size = len(tables.matrix.diagonal)
+    bulk = rows(mixture.bulk)
     inv_h, held, drift = 1.0 / h, bulk[HELD], skip(stages, STAGES * size)
     jacobian(tables, mixture, y, stages, matrix)
     for i in range(size):

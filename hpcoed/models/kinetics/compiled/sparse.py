@@ -32,7 +32,9 @@ def _pattern(size: int, terms: Array) -> Array:
 def elimination_order(size: int, terms: Array) -> list[int]:
     """Markowitz's order: always eliminate the species that causes the least fill-in."""
     pattern, order = _pattern(size, terms)[:size, :size].copy(), []
-    in_column, in_row, left = pattern.sum(0), pattern.sum(1), np.ones(size, bool)
+    in_column = pattern.sum(0)
+    in_row = pattern.sum(1)
+    left = np.ones(size, bool)
     for _ in range(size):
         k = int(np.argmin(np.where(left, (in_column - 1) * (in_row - 1), size * size)))
         left[k] = False

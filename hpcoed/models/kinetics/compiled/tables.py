@@ -194,7 +194,8 @@ def _sums(terms: Array, position: Array, entries: int) -> Sums:
 
 def build_tables(gas: Any, part: Part) -> tuple[Tables, list[str]]:
     """The tables, and the species in the order that the state holds them."""
-    reactions, names = [gas.reaction(r) for r in part.reactions], list(part.species)
+    reactions = [gas.reaction(r) for r in part.reactions]
+    names = list(part.species)
     terms = _jacobian_terms(reactions, {name: k for k, name in enumerate(names)})[0].astype(int)
     names = [names[k] for k in elimination_order(len(names), terms)]
     index = {name: k for k, name in enumerate(names)}

@@ -43,7 +43,8 @@ def read_factors(path: Path, reactions: Reactions) -> dict[int, float]:
                     [k for k, w in enumerate(words) if re.search(p, w)]
                     for p in ("reac|equa|numb", "factor|^u?f$")
                 ]
-                columns, width = [named[0][0], named[1][-1]] if all(named) else [0, 1], len(cells)
+                columns = [named[0][0], named[1][-1]] if all(named) else [0, 1]
+                width = len(cells)
                 continue
             reaction, factor = ([*cells, *[""] * max(columns)][k] for k in columns)
             if any(cells[max(width or 2, 2) :]):

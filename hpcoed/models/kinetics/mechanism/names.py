@@ -102,7 +102,8 @@ class Reactions:
         return "; ".join(f"{self._numbers[r]}: {self._reactions[r].equation}" for r in indices)
 
     def _by_equation(self, text: str) -> list[int]:
-        wanted, every = _parse(text, self._species, self._known), list(enumerate(self._equations))
+        wanted = _parse(text, self._species, self._known)
+        every = list(enumerate(self._equations))
         for loosen in (lambda e: e, _Equation.loosely, lambda e: e._replace(body="")):
             for form in (wanted, wanted.reversed()):
                 found = [r for r, equation in every if loosen(equation) == loosen(form)]

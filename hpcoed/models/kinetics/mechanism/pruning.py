@@ -15,10 +15,8 @@ class Network:
         self.whole = Part(tuple(self._species), tuple(range(gas.n_reactions)))
         self._ways = []  # a reaction; what it needs; what it makes; colliders, if it needs one
         for r, reaction in enumerate(gas.reactions()):
-            body, sides = (
-                reaction.third_body,
-                ({*reaction.reactants, *reaction.orders}, set(reaction.products)),
-            )
+            body = reaction.third_body
+            sides = ({*reaction.reactants, *reaction.orders}, set(reaction.products))
             colliders = set(body.efficiencies) if body and not body.default_efficiency else None
             self._ways.append((r, *sides, colliders))
             if reaction.reversible:
