@@ -138,8 +138,7 @@ class Policy:
         return variables.as_design(variables.experiments_at(setting[None]))[0], data.notes + said
 
     def next(self, history: Sequence[Mapping[str, Any]] = ()) -> dict[str, Any] | None:
-        """From a dict of design variables and observables for each round done. None after the
-        last."""
+        """From a dict of settings and readings for each round done. None after the last."""
         experiment, said = self._advise(self._as_data(history) if len(history) else None)
         for text in said:
             warnings.warn(text, stacklevel=2)

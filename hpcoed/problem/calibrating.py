@@ -158,9 +158,8 @@ class Calibration:
         while True:
             weights = self._log_weights(draws[: (count := len(values))], values)
             off_by = seen_shift(weights, watched[:count])
-            plain = (
-                off_by > 4 * weights.std() / count**0.5 and count >= 4 * _FIRST_CHECKED
-            )  # it is off
+            by_chance = weights.std() / count**0.5
+            plain = off_by > 4 * by_chance and count >= 4 * _FIRST_CHECKED
             if off_by <= CLOSE or count == most or plain or weights.std() > _HOPELESS:
                 return off_by, values, weights
             values = np.vstack(
@@ -168,8 +167,7 @@ class Calibration:
             )
 
     def _reweighted(self, x: Array) -> tuple[Array, float] | None:
-        """The chains resampled by the model at every draw, if the data are so few that it can
-        be."""
+        """The chains resampled by the model at every draw, unless its weights are too uneven."""
         climb, u = self.climb, self.frame(x.reshape(-1, x.shape[2]))
         weights = self._log_weights(u, climb.observer.values(u)).reshape(x.shape[:2])
         share = effective_share(weights)

@@ -45,8 +45,7 @@ def rules_of(study: StudyFile, variables: Variables, step: Policy) -> Rules:
 
 
 class Campaign:
-    """`chains` are those of the step's prior, if it has one. A choice depends on the history
-    alone."""
+    """A choice depends on the history alone. `chains` are those of the step's prior, if any."""
 
     def __init__(
         self,
@@ -144,8 +143,7 @@ class Campaign:
         return (after, unexplained) if after else (before, [*unexplained, len(history) - 1])
 
     def choose(self, history: Sequence[Result], strategy: str, plan: Array | None = None) -> Array:
-        """The next setting, in the unit box. A `plan` is kept for as long as the history keeps
-        it."""
+        """The next setting, in the unit box. A `plan` is kept while the history follows it."""
         done = np.reshape([result.settings for result in history], (-1, len(self.variables.design)))
         past = self.variables.in_unit_box(Experiments.designed(done))
         if (
@@ -171,8 +169,7 @@ class Campaign:
     def simulate(
         self, truth: Array, key: Key, strategy: str, plan: Array | None
     ) -> tuple[Array, Array]:
-        """One campaign's settings, and its gain after each round, and then as the truth shows
-        it."""
+        """One campaign's settings; its gain after each round; and last, as the truth shows it."""
         history, gains, settings = list[Result](), [], []
         normals = generator(key).standard_normal((self.step.rounds, self.noise.randomness))
         xi = self.space.from_normals(truth[None])

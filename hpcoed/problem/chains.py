@@ -36,10 +36,8 @@ class Portions(NamedTuple):
 
 
 _USUAL, _MOST = (1.6, 3), (2, 15)  # tries in a step, and iterations of a climb
-_REACHES, _EDGE = (
-    (REACH, 3 * REACH, 30 * REACH, math.inf),
-    3.5,
-)  # sds of the prior; of the posterior
+_REACHES = REACH, 3 * REACH, 30 * REACH, math.inf  # sds of the prior
+_EDGE = 3.5  # sds of the posterior
 _MANY_PARAMETERS, _SHORT_BURN_IN = 6, 200
 _FEW_COLUMNS = 1000  # up to which a call costs more than its points
 _PORTIONS = {
@@ -195,8 +193,7 @@ def _independent_chain(target: Target, proposal: Proposal, key: Key, samples: in
 
 
 def _independently(context: Context, step: Infer, target: Target, atlas: Atlas) -> Chains | None:
-    """A random walk slows with the number of parameters. With one plain mode there is a better
-    way."""
+    """For one plain mode in many parameters, where a random walk would be slow."""
     cheap = target.both_tries and not context.study.model.max_solves
     if not cheap or len(atlas.origin) > 1 or target.space.size < _MANY_PARAMETERS:
         return None

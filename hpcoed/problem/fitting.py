@@ -141,16 +141,14 @@ class Fitted:
         return Refined(expansion, xi, values, [Stage(len(xi), predicted, None)], xi, values)
 
     def or_regression(self, refined: Refined) -> Refined:
-        """Whichever is better. A grid must fill in its failed points, and is coarse if they are
-        few."""
+        """Whichever is better: a grid must fill in failed points, and few make it coarse."""
         xi, values = self.solved()
         held_out = {row.tobytes() for row in refined.checked}
         usable = ~np.isnan(values.sum(1)) & [row.tobytes() not in held_out for row in xi]
         if usable.sum() < 2:
             return refined
-        rows = generator((*self.context.key, "rows")).permutation(np.flatnonzero(usable))[
-            :_MOST_ROWS
-        ]
+        rng = generator((*self.context.key, "rows"))
+        rows = rng.permutation(np.flatnonzero(usable))[:_MOST_ROWS]
         fit = regress(self.coordinates.space.axes, xi[rows], self.yardstick.fitted(values[rows]))
         last = refined.history[-1]._replace(predicted=fit.expansion(refined.checked))
         old, new = (

@@ -50,8 +50,7 @@ def observed(
     on_model: bool,
     with_patches: bool,
 ) -> Observed:
-    """A surrogate comes with the patch that its step gave it, or else whole: not cut where it
-    fails."""
+    """A surrogate comes with the patch that its step gave it, or else uncut where it fails."""
     patch = with_patches and not on_model and "patch_at" in tables
     with_patches = with_patches and not patch
     variables, parts, size = context.variables, [], len(context.variables.parameters)

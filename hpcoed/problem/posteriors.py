@@ -148,8 +148,7 @@ def covariance_table(context: Context, chains: Array, xi: Array) -> Table:
 def evidence_of(
     context: Context, likelihood: Likelihood, space: Space, chains: Chains
 ) -> tuple[float, float]:
-    """ln p(y), and its standard error. Half of each chain shapes the bridge, and half crosses
-    it."""
+    """ln p(y) and its standard error. Half of each chain shapes the bridge; half crosses it."""
     constant = likelihood.noise.normaliser(likelihood.data) - math.log(
         1 - min(chains.remarks.cut, 0.999)
     )

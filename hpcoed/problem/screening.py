@@ -34,11 +34,9 @@ def solves_to_climb(plan: Plan, step: Infer, experiments: int) -> int:
     steps = 6 * sized(step, _ITERATIONS) if plan.study.model.max_solves else 2 * _USUAL_ITERATIONS
     if plan.calibrates(step):
         return experiments * steps
-    return (
-        experiments
-        * (steps * len(plan.variables.parameters) + _STARTS)
-        * (step.screen and step.using == "model")
-    )
+    if step.screen and step.using == "model":
+        return experiments * (steps * len(plan.variables.parameters) + _STARTS)
+    return 0
 
 
 class Climb:
@@ -107,9 +105,8 @@ class Climb:
         """Each by its number among the step's measurements."""
         centre = self.emulator.centres(self.emulator.value)
         cells = self.data.cells.tolist()
-        scores = np.nan_to_num((self.likelihood.data - centre) / self.likelihood.noise.sd(centre))[
-            self.own
-        ]
+        misfit = (self.likelihood.data - centre) / self.likelihood.noise.sd(centre)
+        scores = np.nan_to_num(misfit[self.own])
         names = list(map(self.context.study.written_name, self.context.observables))
         found = {
             n: Outlier(
@@ -157,9 +154,9 @@ class Climb:
             for k in self.finder.kept.tolist()
         ]
         files, which = np.unique(places, return_inverse=True)
-        for k in (
-            k for k in np.argsort(-np.abs(u)) if abs(u[k]) > _PUSHED and self.space.normal[k]
-        ):
+        for k in np.argsort(-np.abs(u)):
+            if abs(u[k]) <= _PUSHED or not self.space.normal[k]:
+                continue
             pulls = np.bincount(which, np.sign(u[k]) * by_value * posterior.emulator.slopes[:, k])
             most = ", ".join(
                 files[n] or "these data"

@@ -134,9 +134,8 @@ class Solves:
         known, points = self._known, self._known.points.rows[rows.start : rows.stop].copy()
 
         def store(record: Record) -> None:
-            known.values.rows[rows.start : rows.stop] = record["values"][
-                :, : len(self._model.outputs)
-            ]
+            outputs = len(self._model.outputs)
+            known.values.rows[rows.start : rows.stop] = record["values"][:, :outputs]
             failures = {rows[row]: cause for row, cause in record["failures"]}
             known.failures.update(failures)
             unblamed = record.get("tries_left", 0) > batch.tries_left

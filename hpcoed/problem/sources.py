@@ -200,9 +200,8 @@ class _Sizes:
     variables: Variables
 
     def __call__(self, xi: Array) -> Array:
-        return self.variables.coordinates.values(xi[:, : len(self.variables.parameters)])[
-            :, self.variables.carriers
-        ]
+        values = self.variables.coordinates.values(xi[:, : len(self.variables.parameters)])
+        return values[:, self.variables.carriers]
 
 
 def carrying_sizes(predict: Predict, variables: Variables) -> Predict:

@@ -105,8 +105,7 @@ class Sweeper(Solver):
         return self._anchored(points, False)[0]
 
     def with_slopes(self, points: Points, outputs: Array, scale: Array) -> tuple[Array, Array]:
-        """Of these outputs. Slopes that the model lacks are by differences, on the priors'
-        `scale`."""
+        """Of these outputs. Those that the model lacks are differences on the priors' `scale`."""
         values, slopes = (part[:, outputs] for part in self._anchored(points, True))
         lacking = np.argwhere(
             (~np.isfinite(slopes)).any(1) & np.isfinite(values).all(1, keepdims=True)

@@ -40,9 +40,8 @@ def _table(context: Context, data: Data, values: Array) -> Table:
     """A point from a ChemKED or ReSpecTh file shows its own conditions, and what it measured."""
     study, variables, settings = context.study, context.variables, data.experiments.settings
     if not data.cases:
-        series = [k for k, name in enumerate(study.observables) if study.time_of(name)][
-            : len(study.times)
-        ]
+        timed = [k for k, name in enumerate(study.observables) if study.time_of(name)]
+        series = timed[: len(study.times)]
         lines = data.lines[:, series].astype(int) if series else None
         lines = (
             None if lines is None else np.where(lines > 0, lines + 2**32 * data.file[:, None], 0)

@@ -39,9 +39,8 @@ def check(plan: Plan, step: Infer) -> None:
         return
     own = plan.rivals.get(step.synthetic.rival or "", plan)
     truth = own.study.step(step.name).synthetic.truth
-    if own.variables.outside_prior(np.array([[truth[name] for name in own.variables.parameters]]))[
-        0
-    ]:
+    values = np.array([[truth[name] for name in own.variables.parameters]])
+    if own.variables.outside_prior(values).any():
         raise KeyProblem(
             f"{step.key}.synthetic.truth", "it lies outside the priors. Check its units."
         )
@@ -66,25 +65,17 @@ def _walk(context: Context, step: Infer, tables: dict[str, Table]) -> Calibrated
     likelihood, size = likelihood_of(context, step, tables, solver)
     target = Target(space.extended(size - space.size), likelihood, solver)
     if size:
-        checked = verified(
-            context,
-            step,
-            tables,
-            target,
-            sample(context, step, target),
-            experiments_carried(context.plan, step),
-        )
+        chains = sample(context, step, target)
+        carried = experiments_carried(context.plan, step)
+        checked = verified(context, step, tables, target, chains, carried)
     else:  # a rival with nothing uncertain
         checked = Verified(
             Chains(np.zeros((step.chains, 2, 0)), 1.0, Remarks()), likelihood, None, {}
         )
-    wanted = bool(context.study.rivals)
-    return Calibrated(
-        checked,
-        posteriors.evidence_of(context, checked.likelihood, target.space, checked.chains)
-        if wanted
-        else None,
-    )
+    if not context.study.rivals:
+        return Calibrated(checked, None)
+    evidence = posteriors.evidence_of(context, checked.likelihood, target.space, checked.chains)
+    return Calibrated(checked, evidence)
 
 
 def _posterior(context: Context, step: Infer, data: Measurements) -> StepResult:
@@ -114,11 +105,8 @@ def _posterior(context: Context, step: Infer, data: Measurements) -> StepResult:
         remarks += posteriors.check_against_prior(context, xi)
 
     flat = xi.reshape(xi.shape[0] * xi.shape[1], xi.shape[2])
-    few = flat[
-        np.linspace(
-            0, len(flat) - 1, checked_points(context.study, step, len(data.experiments))
-        ).astype(int)
-    ]
+    count = checked_points(context.study, step, len(data.experiments))
+    few = flat[np.linspace(0, len(flat) - 1, count).astype(int)]
     measured = list(
         itertools.compress(context.observables, np.ravel(~np.isnan(data.values).all(0)))
     )

@@ -81,9 +81,8 @@ def run(context: Context, step: Policy) -> StepResult:
     for strategy in STRATEGIES:
         if strategy == FIXED:
             starts = [start for own in settings.values() for start in own[:_STARTS]]
-            plan = context.pool.map([context.task(FIXED, _fix, shared, starts, solver=solver)])[0][
-                "settings"
-            ]
+            task = context.task(FIXED, _fix, shared, starts, solver=solver)
+            plan = context.pool.map([task])[0]["settings"]
         tasks = [
             context.task(
                 f"{strategy}/{n}",

@@ -60,9 +60,8 @@ def run(context: Context, step: Sensitivity) -> StepResult:
 
     rows, columns = np.nonzero(model.answers(experiments)[:, variables.columns(names)])
     values, slopes = values[rows * len(names) + columns], slopes[rows * len(names) + columns]
-    logarithmic = np.array([context.study.observables[name].fit == "log" for name in names])[
-        columns
-    ]
+    fits = np.array([context.study.observables[name].fit for name in names])
+    logarithmic = fits[columns] == "log"
     with np.errstate(all="ignore"):
         slopes = (
             variables.coordinates.in_values(slopes, variables.typical)

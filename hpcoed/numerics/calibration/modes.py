@@ -1,5 +1,4 @@
-"""The posterior's mode by Gauss–Newton, and the measurements that cannot be fitted with the
-rest."""
+"""The posterior's mode by Gauss–Newton, and the measurements that do not fit with the rest."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -100,11 +99,9 @@ class ModeFinder:
             u = frame(x)
             height = self._height(posterior, u, posterior.emulator.values(u[None])[0])
             slopes = posterior.slopes(u) - _STIFFNESS * self._excess(u)
-            return (
-                (-height, -frame.stretched(slopes))
-                if np.isfinite(height + slopes.sum())
-                else (1e30, 0 * x)
-            )
+            if not np.isfinite(height + slopes.sum()):
+                return 1e30, 0 * x
+            return -height, -frame.stretched(slopes)
 
         options = {"maxiter": 150, "gtol": 1e-2, "ftol": 1e-9}
         return frame(
@@ -127,9 +124,8 @@ class ModeFinder:
         emulator, noise = posterior.emulator, posterior.noise
         centre = emulator.centres(emulator.values(u[None])[0])
         scores = np.abs(posterior.data - centre) / noise.sd(centre) * self.removable[self.kept]
-        scores[np.abs(noise.below(posterior.data, centre) - 0.5) < 1e-9] = (
-            0.0  # a bound that is kept
-        )
+        bounds_kept = np.abs(noise.below(posterior.data, centre) - 0.5) < 1e-9
+        scores[bounds_kept] = 0.0
         if scores.max() > OUTLYING:
             scores *= scores > max(OUTLYING, 0.7 * scores.max())
             most = 5 * _AT_ONCE
@@ -159,14 +155,11 @@ class ModeFinder:
         """As far toward the target as the model itself rises."""
         posterior, u = self.posterior(emulator), emulator.origin
         step = (target - u) * min(1, _LONGEST_STEP / (np.abs(target - u).max() + 1e-300))
+        here = self._height(posterior, u, posterior.emulator.value)
         for _ in range(_SHORTENINGS):
             values = self.observer.values((u + step)[None])[0]
-            values = np.where(np.isnan(values), emulator.values((u + step)[None])[0], values)[
-                self.kept
-            ]
-            if self._height(posterior, u + step, values) > self._height(
-                posterior, u, posterior.emulator.value
-            ):
+            values = np.where(np.isnan(values), emulator.values((u + step)[None])[0], values)
+            if self._height(posterior, u + step, values[self.kept]) > here:
                 return u + step
             step = 0.4 * step
         return None

@@ -126,9 +126,8 @@ class _Sampler:
         modes = self._modes(outer, np.take_along_axis(tried, best[..., None, None], 2)[:, :, 0])
         proposal = _Proposal(self.space, modes)
         total = self._log_weight_sum(outer, proposal, n_in)
-        own = (self._log_posterior(outer, truth[:, None]) - proposal.log_density(truth[:, None]))[
-            :, 0
-        ]
+        alone = truth[:, None]
+        own = (self._log_posterior(outer, alone) - proposal.log_density(alone))[:, 0]
         too_high = np.logaddexp(total, own) - math.log(n_in + 1)
 
         # Any unbiased evidence serves the upper bound, so there the generating sample may help.

@@ -10,6 +10,7 @@ from hpcoed.numerics import Array
 _TARGET_ACCEPTANCE = 0.85
 _PATH = (1.1, 1.8)  # about a quarter turn, after which a Gaussian's draw is independent
 _MOST_LEAPS = 48
+_SHARE_SHORT, _SHORT = 0.1, 0.3  # some paths take short steps, which narrow places need
 
 
 def chain(
@@ -28,9 +29,9 @@ def chain(
     for n in range(-burn_in, samples):
         path = rng.uniform(*_PATH)
         leaps = min(math.ceil(path / math.exp(log_step)), _MOST_LEAPS)
-        step = min(path / leaps, math.exp(log_step)) * (
-            0.3 if rng.random() < 0.1 else 1
-        )  # for narrow places
+        step = min(path / leaps, math.exp(log_step))
+        if rng.random() < _SHARE_SHORT:
+            step *= _SHORT
         momentum, trial, there = rng.standard_normal(len(x)), x, pull
         energy = 0.5 * momentum @ momentum - height
         for _ in range(leaps):

@@ -49,8 +49,7 @@ class Rules:
         return self.region.nearest_allowed(settings) if self.region.thin else settings
 
     def least_costs(self, settings: Array, rounds: int) -> Array:
-        """(rounds + 1, settings): of so many rounds that start at each, and head for the
-        cheapest."""
+        """(rounds + 1, settings): of so many rounds from each, heading for the cheapest."""
         totals = [np.zeros(len(settings))]
         for _ in range(rounds):
             totals.append(totals[-1] + (self.costs(settings) if self.budget < np.inf else 0))

@@ -93,8 +93,7 @@ class Ensemble:
             self._merge_answers()
 
     def _merge_answers(self) -> None:
-        """Best first; and an answer that the objective cannot tell from a better one is that
-        one."""
+        """Best first, with answers that the objective cannot tell apart made one."""
         heights = [state.history[-1][1] if state.history else -math.inf for state in self.states]
         order = np.argsort(-np.array(heights), kind="stable")
         merged = list[Candidate]()

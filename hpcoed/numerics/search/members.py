@@ -127,9 +127,8 @@ class _FixedSample:
             width = np.where(settings[:, k] > 0.5, -_TANGENT_STEP, _TANGENT_STEP)
             moved[:, k] += width
             change = tangents(moved) - here
-            by_column = np.einsum("npc,npc->c", by_tangent, change)[
-                : len(settings) * candidate.measured.sum()
-            ]
+            measured = len(settings) * candidate.measured.sum()
+            by_column = np.einsum("npc,npc->c", by_tangent, change)[:measured]
             slopes[:, k] = by_column.reshape(len(settings), -1).sum(1) / width
         return [gain, slopes.tolist()]
 

@@ -235,9 +235,8 @@ def search(
         *_allowed(landscape, corners)[: count // 4],
         *_allowed(landscape, 2.2 * landscape.spread_settings((*pool.key, "faces")) - 0.6),
     ]
-    settings = _distinct([*starts[0].settings, *spread[: count // 4], *outer])[
-        : count + len(places)
-    ]
+    settings = _distinct([*starts[0].settings, *spread[: count // 4], *outer])
+    settings = settings[: count + len(places)]
     pool.solve(settings, pool.screening)
 
     def begun(m: int) -> Candidate:

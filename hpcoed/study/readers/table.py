@@ -35,9 +35,8 @@ class Data:
     def digest(self) -> str:
         """Of the numbers alone, so that saving a file again in another way changes nothing."""
         stated = repr([case.uncertainties for case in self.cases.values()])
-        digest = hashlib.sha256(
-            stated.replace(f"'{VALUE}'", "'ignition-delay'").encode()
-        )  # as in format 1
+        as_in_format_1 = stated.replace(f"'{VALUE}'", "'ignition-delay'")
+        digest = hashlib.sha256(as_in_format_1.encode())
         added = (part for part in (self.errors, self.beyond) if part.any())
         for part in (self.parameters, self.experiments.as_rows(), self.measured, *added):
             digest.update(part.tobytes())

@@ -172,8 +172,7 @@ def _sow(tables: Tables, mixture: Mixture, scratch: Scratch, back: Backward, sig
 def sweep_back(
     tables: Tables, mixture: Mixture, batch: Batch, scratch: Scratch, back: Backward, wanted: int
 ) -> None:
-    """After `integrate_reactors` kept the paths of at most WIDTH reactors. `back` starts at
-    zero."""
+    """Along the kept paths of at most WIDTH reactors. `back` starts at zero."""
     size, last, count = len(scratch.state), 0, len(batch.start)
     for lane in range(count):
         if batch.status[lane] == FINISHED:
