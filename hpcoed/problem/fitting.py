@@ -149,8 +149,14 @@ class Fitted:
             return refined
         rng = generator((*self.context.key, "rows"))
         rows = rng.permutation(np.flatnonzero(usable))[:_MOST_ROWS]
-        fit = regress(self.coordinates.space.axes, xi[rows], self.yardstick.fitted(values[rows]))
-        last = refined.history[-1]._replace(predicted=fit.expansion(refined.checked))
+        # The validation points join in, since each has an error with itself left out.
+        joining = np.flatnonzero(~np.isnan(refined.true.sum(1)))[:_MOST_ROWS]
+        fitted = self.yardstick.fitted(np.vstack([refined.true[joining], values[rows]]))
+        points = np.vstack([refined.checked[joining], xi[rows]])
+        fit = regress(self.coordinates.space.axes, points, fitted)
+        predicted = fit.expansion(refined.checked)
+        predicted[joining] = (fitted - fit.missed)[: len(joining)]
+        last = refined.history[-1]._replace(predicted=predicted)
         old, new = (
             self.yardstick.errors(s.predicted, refined.true) for s in (refined.history[-1], last)
         )
