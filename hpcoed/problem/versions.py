@@ -37,7 +37,7 @@ class Version:
         return all(fingerprints.of_file(self._folder / f) == then for f, then in files.items())
 
     def _save(self) -> None:
-        self._checkpoint.put(self._prefix + self.name, encode({"files": self._files}))
+        self._checkpoint.note(self._prefix + self.name, encode({"files": self._files}))
 
     def ran(self, file: str, fingerprint: str) -> None:
         """Called before the result of that run is kept."""

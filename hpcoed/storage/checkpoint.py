@@ -47,6 +47,7 @@ class Checkpoint:
         self.unsaved: dict[str, None] = {}
         self.seconds = 0.0
         self._files: dict[Path, list[str]] = {}
+        self._notes: set[str] = set()
         self._serial = 0
         for draft in folder.glob(f".{'[0-9]' * 8}.h5.part"):
             draft.unlink()
@@ -68,6 +69,11 @@ class Checkpoint:
 
     def put(self, key: str, payload: bytes) -> None:
         self.payloads[key], self.unsaved[key] = payload, None
+
+    def note(self, key: str, payload: bytes) -> None:
+        """A record that waits for others, since job scripts take any new file for progress."""
+        self.put(key, payload)
+        self._notes.add(key)
 
     def keep_only(self, wanted: Callable[[str], bool]) -> None:
         """Forget other records; they leave the disk when their files are next merged."""
@@ -104,7 +110,7 @@ class Checkpoint:
 
     def save(self, write: Callable[[Path], None] | None = None) -> None:
         """`write`, if given, has the ranks write the unsaved records themselves."""
-        if self.unsaved:
+        if self.unsaved.keys() - self._notes:
             start = time.monotonic()
             self._write(self.unsaved, write)
             self.unsaved = {}
