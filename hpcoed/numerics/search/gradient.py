@@ -17,6 +17,7 @@ from hpcoed.numerics.search.region import Candidate, Region
 _SCREENED = 24  # other settings tried for each experiment
 _TIMES_TRIED = 8  # other places for each time of a run, most of them early
 _BETTER = 1e-3  # nats that an exchange must gain
+_REPEAT = 2e-3  # of the unit box: experiments this near have the same exchanges
 _SLSQP_SCALE = 30  # it learns the curvature slowly if its first guess is far too high
 _MOST_RESTARTS, _MOST_SWEEPS = 3, 20
 _FIRST_STEP = 0.05  # of the unit box; SciPy's first step has length 1
@@ -127,9 +128,15 @@ class Member:
             replaced[experiment] = setting
             yield Candidate(replaced, self.best.measured)
 
+    def _distinct(self) -> list[int]:
+        """The experiments that are no repeat of an earlier one."""
+        settings = self.best.settings
+        apart = np.abs(settings[:, None] - settings).max(2)
+        return np.flatnonzero(~np.tril(apart < _REPEAT, -1).any(1)).tolist()
+
     def _near(self, experiment: int) -> Iterable[Array]:
         """The other experiments' settings, and this one's with one variable at an end or level."""
-        yield from np.unique(self.best.settings, axis=0)
+        yield from (self.best.settings[n] for n in self._distinct())
         for k, levels in enumerate(self.region.levels):
             ends = np.linspace(0, 1, _TIMES_TRIED) ** 2 if k in self.region.times else (0.0, 1.0)
             for level in ends if levels is None else levels:
@@ -140,6 +147,8 @@ class Member:
     def _exchange(self, sweep: int) -> bool:
         moved, count = False, len(self.best.settings)
         for experiment in range(count):
+            if sweep and experiment not in self._distinct():
+                continue
             others = np.roll(self.spare, -_SCREENED * experiment, axis=0)
             far = others[: _SCREENED if sweep == 0 else 0]
             settings = np.array([*far, *self._near(experiment)])
