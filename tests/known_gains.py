@@ -166,7 +166,7 @@ NOISES = {
 
 def through_a_surrogate(response, solves=12, works=1.0, model=None, **surrogate):
     """The true gain is of θ below `works`. In `response`, `coarse` is true for the cheap model."""
-    body = f"return {{'y': np.where(theta < {works}, {response}, np.nan) + 0 * d}}"
+    body = f"return {{'y': np.where(theta <= {works}, {response}, np.nan) + 0 * d}}"
     steps = step("pc", "surrogate", max_evaluations=solves, **surrogate), _scan(using="pc")
     study = python_study(
         f"coarse = False\n{body}",
