@@ -51,6 +51,7 @@ def _search(name, study, least):
     show(f"{slow:.0f} s for {old['eig']:.3f} nats, and now {fast:.1f} s for {new['eig']:.3f}")
     target(f"{name}, times as fast", slow / fast, least)
     target(f"{name}, the top of the interval", new["upper"], old["lower"])
+    return slow
 
 
 def many_experiments():
@@ -77,7 +78,11 @@ def nuisance():
     inputs = releases.unpacked(RELEASE) / "inputs"
     study = tomli.loads((inputs / "dosing.toml").read_text())
     study["model"]["command"][1] = str(inputs / "dosing.py")
-    _search("dosing", study | {"figures": False}, 5)
+    study["figures"] = False
+    slow = _search("dosing", study, 5)
+    _run(command(), write_study(study), "bare", "--set", "steps.times.verify=false")
+    fast = summary("bare")["run"]["seconds"]["times"]
+    show(f"with no correction on the full model, as in the release: {slow / fast:.1f} times")
 
 
 def correlated():

@@ -11,15 +11,20 @@ import sys
 import time
 from typing import Any
 
+import numpy as np
+
 from hpcoed.models.answers import PointFailed
 from hpcoed.models.processes import Process
 from hpcoed.models.python.child import LENGTH, Loaded, Recipe, framed
+from hpcoed.study.experiments import Points
 
 _START = (
     "import json, sys; words = json.loads(sys.argv.pop()); sys.path[:] = words[0]\n"
     "from hpcoed.models.python.child import main; sys.path.insert(0, words[1]); main(*words[2:])"
 )
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+# Or glibc hands each large array back to the system, and must fault it in again.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
 _PIPE_SIZE = 2**20
 _LOOK_EVERY = 100  # ms; a dead process's pipe stays open if a child of its own holds it
 
@@ -35,7 +40,7 @@ class Channel:
         variables = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", "1"), **_ONE_THREAD}
         try:
             command = [sys.executable, "-u", "-P", "-c", _START, words]
-            self._process = Process(command, variables, pass_fds=(requests, replies))
+            self._process = Process(command, variables | _KEEP_MEMORY, pass_fds=(requests, replies))
         finally:
             os.close(requests)
             os.close(replies)
@@ -43,7 +48,7 @@ class Channel:
         self._poll.register(reading, select.POLLIN)
         self._space = memoryview(bytearray(_PIPE_SIZE))
         self.alive = True
-        self.send(recipe)
+        self._send(framed(recipe))
         self.loaded: Loaded = self.receive(None)
 
     def close(self) -> None:
@@ -56,11 +61,21 @@ class Channel:
         self.close()
         return PointFailed(f"its process {self._process.ending()}")
 
-    def send(self, message: Any) -> None:
-        rest = memoryview(framed(message))
+    def ask(self, points: Points, extras: bool) -> None:
+        """The inputs follow as bare columns, since pickling them costs more than a cheap model."""
+        columns = np.empty(
+            (points.parameters.shape[1] + points.experiments.settings.shape[1], len(points))
+        )
+        np.concatenate([points.parameters.T, points.experiments.settings.T], out=columns)
+        self._send(framed((columns.shape, extras)), columns.data.cast("B"))
+
+    def _send(self, *parts: bytes | memoryview) -> None:
         try:
-            while rest:
-                rest = rest[self._writing.write(rest) :]
+            written = os.writev(self._writing.fileno(), parts)
+            for part in parts:
+                rest, written = memoryview(part)[written:], max(written - len(part), 0)
+                while rest:
+                    rest = rest[self._writing.write(rest) :]
         except BrokenPipeError:
             pass  # `receive` says how it died
 

@@ -9,6 +9,7 @@ import sys
 import traceback
 import types
 from collections.abc import Callable
+from io import BufferedReader
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -90,7 +91,7 @@ def _load(recipe: Recipe) -> tuple[Callable[..., Any], list[str]]:
 
 
 class _Server:
-    def __init__(self, requests: BinaryIO, replies: BinaryIO) -> None:
+    def __init__(self, requests: BufferedReader, replies: BinaryIO) -> None:
         self._requests, self._replies, self._pid = requests, replies, os.getpid()
         self._recipe = recipe = self._receive()
         os.chdir(recipe.folder)
@@ -140,12 +141,13 @@ class _Server:
             return numbers.tobytes(), others
 
         while True:
-            count, extras, raw = self._receive()
-            inputs = np.frombuffer(raw).reshape(count, -1)
+            shape, extras = self._receive()
+            inputs, count = np.empty(shape), shape[1]
+            self._requests.readinto(inputs.data)
             if self._recipe.vectorized:
-                self._call(inputs.T.copy(), columns)
+                self._call(inputs, columns)
                 continue
-            for point in inputs.tolist():
+            for point in inputs.T.tolist():
                 self._call(point, lambda answer: tuple(at_point(answer, outputs, extras)))  # noqa: B023
 
 

@@ -152,7 +152,7 @@ class FunctionModel(Model):
 
     def _together(self, points: Points, extras: bool) -> Solved:
         channel = self._channel()
-        channel.send((len(points), extras, points.inputs.tobytes()))
+        channel.ask(points, extras)
         reply = self._reply(channel)
         self._release(channel)
         if isinstance(reply, str):
@@ -163,12 +163,11 @@ class FunctionModel(Model):
         if self.batched:
             return self._together(points, extras)
         solved = Solved.blank(len(points), len(self.outputs))
-        inputs = points.inputs
         row = 0
-        while row < len(inputs):
+        while row < len(points):
             channel = self._channel()
-            channel.send((len(inputs) - row, extras, inputs[row:].tobytes()))
-            while row < len(inputs) and channel.alive:
+            channel.ask(points[row:], extras)
+            while row < len(points) and channel.alive:
                 reply = self._reply(channel)
                 solved.enter(row, reply if isinstance(reply, str) else Answer(*reply))
                 row += 1

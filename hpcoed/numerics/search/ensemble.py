@@ -151,6 +151,9 @@ class Ensemble:
 
     def fresh_winner(self) -> Found:
         """The winner owes some of its score to luck, so it is scored again on other samples."""
+        unopposed = all(answer is self.answers[0] for answer in self.answers)
+        if self.search.method == LINEARISED and unopposed:
+            return self.winner
         return self.score("fresh", [self.winner.candidate], stream="fresh")[0]
 
     def distinct(self, with_passed: bool) -> list[Found]:
