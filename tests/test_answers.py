@@ -194,3 +194,10 @@ def test_a_regression_finds_a_polynomial(seed, size):
 def test_resampling_moves_a_mean_by_its_weights():
     chains = np.random.default_rng(0).standard_normal((4, 20_000, 1))
     assert resampled(chains, 0.5 * chains[..., 0]).mean() == pytest.approx(0.5, abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["a step", "a spike"])
+def test_a_cheap_model_gets_a_narrow_interval_where_no_polynomial_will_do(name):
+    study, truth = POOR_SURROGATES[name]()
+    found = hpcoed.run(study).steps["gain"]["best"]["on_model"]
+    assert truth - 0.06 < found["lower"] < truth < found["upper"] < truth + 0.06

@@ -15,6 +15,7 @@ from hpcoed.numerics.gain.problem import allowing_for_chains
 from hpcoed.numerics.gain.two_level import FEWEST_SAMPLES, corrected_gain
 from hpcoed.numerics.sampling import generator, sobol
 from hpcoed.numerics.search.region import Candidate, Region
+from hpcoed.parallel import usage
 from hpcoed.problem import allowance
 from hpcoed.problem.advice import how_to_improve
 from hpcoed.problem.context import Context
@@ -84,6 +85,7 @@ def on_model(
     total = sum(len(design.experiments) + extra for design in designs)
 
     def samples() -> int:
+        context.pool.audit(usage.take())  # large batches show how cheap a vectorised model is
         left = allowance.allowed(context, using, _least(total)) - spent
         return max(left // total, 2 * FEWEST_SAMPLES)
 

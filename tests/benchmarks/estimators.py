@@ -48,6 +48,8 @@ def _held(problems, seeds, entry, **keys):
             f"±{np.median(upper - lower) / 2:.3f})"
         )
         target(what, np.mean((lower <= truth) & (truth <= upper)), 0.9)
+        if "max_solves" not in study["model"]:
+            target("    widest half-width", (upper - lower).max() / 2, most=0.03)
 
 
 def noise_coverage():

@@ -30,6 +30,7 @@ _INNER, _RESOLVED = 2**13, 6.0  # prior samples, and the gain in nats that they 
 _DATA_SETS, _MOST_DRAWS = 4096, 32  # in all, and for each sample
 _OWN_SHARE = 0.3  # of the tolerance, for the stand-in's own gain
 _OWN_BUDGET = 2 * 10**6  # its predictions
+_FAR_OFF = 10  # tolerances between the bounds, from which even a few direct solves do better
 _FOR_DIRECT = 2000  # predictions, from which the full model alone may do better
 
 
@@ -113,8 +114,9 @@ def corrected_gain(
     while wanted <= _MOST_SAMPLES and (left := allowed() - len(xi)) >= (
         FEWEST_SAMPLES if len(xi) else 0
     ):
-        if len(found) > 1 and left >= max(_FOR_DIRECT, 4 * len(xi)) and found[-1].gap > tolerance:
-            break  # no polynomial will mend it
+        beyond_mending = tolerance * (1 if left >= 4 * len(xi) else _FAR_OFF)
+        if len(found) > 1 and left >= _FOR_DIRECT and found[-1].gap > beyond_mending:
+            break
         # The last round takes all that is left; the first only feeds the patch.
         count = min(wanted, left // 3) if not len(xi) else left if left < 2 * wanted else wanted
         count, round_key = max(count, FEWEST_SAMPLES // 2), (*key, len(xi))
