@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from known_gains import POOR_SURROGATES
 from support import NORMAL, python_study, step, uniform, write_points
 
 import hpcoed
