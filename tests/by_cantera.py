@@ -84,7 +84,7 @@ def stirred(gas, residence, signal):
     return gas[signal].X[0]
 
 
-def burning_velocity(gas, slopes=(0.06, 0.03, 0.015)):
+def burning_velocity(gas, slopes=(0.2, 0.06, 0.03)):
     """Extrapolated to an infinite grid from the last two."""
     flame, found = cantera.FreeFlame(gas, width=0.03), []
     flame.set_max_grid_points(flame.flame, 5000)

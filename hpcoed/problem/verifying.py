@@ -220,8 +220,10 @@ class _Mender:
             settings[-n] = setting
             designs += filter(self.region.allows, [best._replace(settings=settings)])
         worths = self.worths(mended, designs, "challengers")
-        before = self.worths(self.context, [best], "before")[0]
-        return bool(worths.max() > worths[0] + _TOLERANCE or worths[0] < before - _OVERRATED)
+        ahead = [0, *np.flatnonzero(worths > worths[0] + _TOLERANCE)]
+        change = worths[ahead] - self.worths(self.context, [designs[n] for n in ahead], "before")
+        # One that led by as much before shows a weak search, which no solve will mend.
+        return bool(change.max() > change[0] + _TOLERANCE or change[0] < -_OVERRATED)
 
 
 def _rough_gain(goal: Goal, experiments: Experiments, measured: Array, key: tuple) -> Record:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cantera
 import numpy as np
@@ -15,7 +15,24 @@ from hpcoed.models.kinetics.reactors import RateChange, Reactors
 from hpcoed.numerics import Array
 
 _WIDTH = 0.03  # m; Cantera widens it if the flame needs that
-_SLOPES = (0.2, 0.1, 0.05)  # the refinement's criterion, grid after grid
+_SLOPES = (0.2, 0.1)  # the refinement's criterion, grid after grid
+
+
+class _Start(NamedTuple):
+    solution: Any
+    anchor: float  # the temperature that holds the flame in its place
+
+    def solved(self, gas: Any, grid: Array) -> Any:
+        """The flame of this gas on a fixed grid. After `from_array` that can take minutes."""
+        flame, known = cantera.FreeFlame(gas, grid=grid), self.solution
+        flame.set_initial_guess()
+        places = (known.grid - known.grid[0]) / np.ptp(known.grid)
+        profiles = zip(known.species_names, known.Y.T, strict=True)
+        for name, values in [("velocity", known.velocity), ("T", known.T), *profiles]:
+            flame.flame.set_profile(name, places, values)
+        flame.fixed_temperature, flame.energy_enabled = self.anchor, True
+        flame.solve(loglevel=0, refine_grid=False)
+        return flame
 
 
 class FlameEngine:
@@ -23,7 +40,7 @@ class FlameEngine:
         self._nominal_gas, self._gas = (mechanism.gas("mixture-averaged") for _ in range(2))
         self._changes, self._nominal = changes, functools.lru_cache(256)(self._solve_nominal)
 
-    def _solve_nominal(self, *state: Any) -> tuple[Any, float]:
+    def _solve_nominal(self, *state: Any) -> tuple[_Start, float]:
         """The solution, and the factor that takes its speed to that of an infinite grid.
 
         The error falls as the spacing does, so halving every cell halves it.
@@ -33,23 +50,11 @@ class FlameEngine:
         for slope in _SLOPES:
             flame.set_refine_criteria(ratio=3, slope=slope, curve=2 * slope)
             flame.solve(loglevel=0, auto=slope == _SLOPES[0])
-        solution, speed = flame.to_array(), flame.velocity[0]
-        coarse = solution.grid
+        start, speed = _Start(flame.to_array(), flame.fixed_temperature), flame.velocity[0]
+        coarse = flame.grid
         fine = np.sort(np.concatenate([coarse, (coarse[1:] + coarse[:-1]) / 2]))
         self._nominal_gas.TPX = state
-        halved = cantera.FreeFlame(self._nominal_gas, grid=fine)
-        halved.set_initial_guess()
-        places = (coarse - coarse[0]) / np.ptp(coarse)
-        for name, values in [
-            ("velocity", solution.velocity),
-            ("T", solution.T),
-            *zip(solution.species_names, solution.Y.T, strict=True),
-        ]:
-            halved.flame.set_profile(name, places, values)
-        halved.fixed_temperature = flame.fixed_temperature
-        halved.energy_enabled = True
-        halved.solve(loglevel=0, refine_grid=False)
-        return (solution, flame.fixed_temperature), 2 * halved.velocity[0] / speed - 1
+        return start, 2 * start.solved(self._nominal_gas, fine).velocity[0] / speed - 1
 
     def solve(self, reactors: Reactors, row: int, with_slopes: bool) -> tuple[float, Array]:
         """The burning velocity, and its slope in each reaction's ln A."""
@@ -60,13 +65,10 @@ class FlameEngine:
         )
         gas = self._gas
         try:
-            (solution, anchor), factor = self._nominal(*state)
+            start, factor = self._nominal(*state)
             set_rates(gas, self._changes, reactors.parameters[row])
             gas.TPX = state
-            flame = cantera.FreeFlame(gas, grid=solution.grid)
-            flame.from_array(solution)
-            flame.fixed_temperature = anchor
-            flame.solve(loglevel=0, refine_grid=False)
+            flame = start.solved(gas, start.solution.grid)
             speed = factor * flame.velocity[0]
             return speed, speed * _log_slopes(flame) if with_slopes else np.zeros(0)
         except cantera.CanteraError as error:
