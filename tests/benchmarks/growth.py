@@ -7,7 +7,8 @@ EXPERIMENT = {"T0": 970, "phi": 0.5}
 
 
 def _flagship(kind, **keys):
-    return shipped("h2_o2", SURROGATE, step("it", kind, using="pc", **keys))
+    """With no correction on the full model, whose fixed cost would flatter the ratio."""
+    return shipped("h2_o2", SURROGATE, step("it", kind, using="pc", verify=False, **keys))
 
 
 def _designs(count, experiments=1):
