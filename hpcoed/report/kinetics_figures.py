@@ -79,7 +79,7 @@ def _file(axes: Any, table: Table, rows: Any, aside: Any) -> None:
         axes.plot(x[own][out], measured[out], "x", ms=4, color=ORANGE)
     axes.set(xlabel=x_name, ylabel=y_name, yscale="log" if kind == "delay" else "linear")
     axes.tick_params(which="both", labelsize=7)
-    for text in (axes.xaxis.label, axes.yaxis.label):
+    for text in (axes.xaxis.label, axes.yaxis.label, axes.yaxis.get_offset_text()):
         text.set_fontsize(7)
     if kind == "delay":
         axes.yaxis.set_minor_formatter("")

@@ -80,6 +80,8 @@ def _predictive(run: StoredRun, step: Document, result: StepResult) -> Figures:
             axes.xaxis.get_major_locator().set_params(integer=True)
             if min(low.min(), value.min()) > 0 and value.max() > 10 * value.min():
                 axes.set_yscale("log")
+                shown, (bottom, top) = np.append(value, mean), axes.get_ylim()
+                axes.set_ylim(max(bottom, shown.min() / 100), min(top, shown.max() * 100))
     caption = "The data against the posterior's 95% predictive range; orange points do not fit."
     yield "predictive", caption + some, figure
 

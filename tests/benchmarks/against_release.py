@@ -104,15 +104,18 @@ def correlated():
 
 
 def compiling():
-    """What the first run of the flagship takes more than the second, on two ranks."""
-    study, extra = ROOT / "inputs/h2_o2.toml", []
+    """Each side's own flagship on two ranks, and what its first run takes more than the next."""
+    extra, usual = [], []
     os.environ["HPCOED_CACHE"] = str(Path("empty").absolute())
-    for n, launch in enumerate(_sides(ranks=2)):
-        first, second = (seconds(_run, launch, study, f"{out}{n}") for out in ("first", "second"))
-        show(f"{first:.1f} s, then {second:.1f} s")
-        extra.append(first - second)
+    for n, folder in enumerate((releases.unpacked(RELEASE), ROOT)):
+        launch, study = _sides(ranks=2)[n], folder / "inputs/h2_o2.toml"
+        first, *later = (seconds(_run, launch, study, f"run{n}{k}") for k in range(3))
+        show(f"{first:.1f} s, then {min(later):.1f} s")
+        usual.append(min(later))
+        extra.append(first - min(later))
     del os.environ["HPCOED_CACHE"]
     target("compiling, times as fast", extra[0] / extra[1], 2)
+    target("the study, times as fast", usual[0] / usual[1], 1)
 
 
 def paper():
