@@ -8,7 +8,8 @@ import time
 from pathlib import Path
 
 import numpy as np
-from measuring import SURROGATE, quietly, show, target, whole_process
+from known_gains import PROBLEMS
+from measuring import quietly, show, target, whole_process
 from support import (
     H2_BOX,
     command,
@@ -73,15 +74,12 @@ def two_ranks_on_a_study():
     quietly(shipped("h2_o2"))
     ratio = _two_against_one("h2_o2, whole", shipped("h2_o2", figures=True), whole_process)
     target("h2_o2, times as fast", ratio, 1.85)
-    design = [{"T0": 950 + 10 * k, "phi": 0.5} for k in range(6)]
-    lone = step("it", "scan", using="pc", verify=False, designs={"six": design})
-    lone["estimator"] = {"tolerance": 0.002, "max_evaluations": 10**9}
 
-    def its_seconds(study, ranks):
-        return [_step_seconds(study, ranks=ranks)[1]["seconds"]["it"]]
 
-    ratio = _two_against_one("one estimate", shipped("h2_o2", SURROGATE, lone), its_seconds)
-    target("one estimate, times as fast", ratio, 1.8)
+def two_ranks_on_an_estimate():
+    """A scan of one design, whose gain is dear to find."""
+    study = PROBLEMS["eight modes, 8 nats"]()[0]
+    target("one estimate, times as fast", _two_against_one("8 nats", study, _step_seconds), 1.8)
 
 
 def _sleeper(pause, evaluations):
@@ -205,4 +203,12 @@ def resume():
     target("memory at ten times the size", large[3] / small[3], most=10)
 
 
-BENCHMARKS = [two_ranks, two_ranks_on_a_study, many_ranks, simulated_cluster, checkpoints, resume]
+BENCHMARKS = [
+    two_ranks,
+    two_ranks_on_a_study,
+    two_ranks_on_an_estimate,
+    many_ranks,
+    simulated_cluster,
+    checkpoints,
+    resume,
+]
