@@ -91,15 +91,14 @@ def _sleeper(pause, evaluations):
 
 
 def many_ranks():
+    """A first step has every rank start its model, which takes minutes on a shared core."""
     quietly(_sleeper(0, 100))
-    elapsed, run = _step_seconds(
-        _sleeper("0.5 + hash((a, b, c, d)) % 1000 / 1000", 20_000), ranks=256
-    )
-    target(
-        f"256 ranks, 20,000 solves of 0.5 to 1.5 s in {elapsed:.0f} s: share busy",
-        1 - run["idle"]["pc"],
-        0.9,
-    )
+    study = _sleeper("0.5 + hash((a, b, c, d)) % 1000 / 1000", 20_000)
+    write_points("points.csv", random_points(dict.fromkeys("abcd", (0, 1)), 512))
+    study["steps"].insert(0, step("start", "evaluate", points="points.csv"))
+    run = _step_seconds(study, ranks=256)[1]
+    what = f"256 ranks, 20,000 solves of 0.5 to 1.5 s in {run['seconds']['pc']:.0f} s"
+    target(f"{what}: share busy", 1 - run["idle"]["pc"], 0.9)
 
 
 def _master_rate():

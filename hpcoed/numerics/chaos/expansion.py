@@ -13,7 +13,7 @@ from hpcoed.numerics.jit import inlined, kernel
 from hpcoed.numerics.lanes import WIDTH, exp, rows, splat
 from hpcoed.numerics.priors import Axis
 
-_ROUNDING = 1e-12
+_ROUNDING, _LAST_DIGITS = 1e-12, 1e-14
 _TERMS_AT_ONCE = 128  # their values stay in the first-level cache
 _OUTPUTS_AT_ONCE = 4  # their sums stay in registers
 
@@ -141,6 +141,13 @@ class Expansion:
         both, count = Expansion.joined([self, other]), len(self.logarithmic)
         summed = both.coefficients[:, :count] + both.coefficients[:, count:]
         return Expansion(both.basis, summed, self.logarithmic)
+
+    def without_rounding(self) -> "Expansion":
+        """Less the terms that are only rounding error in every output."""
+        sizes = np.abs(self.coefficients)
+        kept = (sizes > _LAST_DIGITS * sizes.max(0, initial=0)).any(1) | ~self.basis.degrees.any(1)
+        basis = Basis(self.basis.axes, self.basis.degrees[kept])
+        return Expansion(basis, self.coefficients[kept], self.logarithmic)
 
     def fitted(self) -> "Expansion":
         """The polynomials themselves, with no logarithm undone."""

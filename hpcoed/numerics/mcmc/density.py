@@ -43,6 +43,7 @@ def polynomial_density(space: Space, likelihood: Likelihood) -> PolynomialDensit
     """Lay out a posterior that `can_compile` for the kernel."""
     expansion, noise = likelihood.predict, likelihood.noise
     assert isinstance(expansion, Expansion) and isinstance(noise, Gaussian)
+    expansion = expansion.without_rounding()
     count, width = len(likelihood.data), lanes.padded(len(likelihood.data))
     coefficients = np.zeros((len(expansion.coefficients), width))
     measurements = np.zeros((6, width))
