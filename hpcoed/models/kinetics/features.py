@@ -1,6 +1,7 @@
 """Read peaks and ignition delays off a trace, between its steps. Both engines use this."""
 
 import math
+from collections.abc import Iterable
 
 from hpcoed.numerics import Array
 from hpcoed.numerics.jit import helper, inlined, kernel
@@ -14,6 +15,11 @@ FIT_POINTS = 6
 EARLIEST = 1e-12  # s, at which a value is still the first
 
 Summit = tuple[float, float, float]
+
+
+def needs_calm(wanted: Iterable[tuple[str, int]]) -> bool:
+    """Could a signal that still creeps up, once the heat is spent, change any of these features?"""
+    return any(kind not in (*OF_A_FUEL, *OF_A_FUEL.values()) for _, kind in wanted)
 
 
 @helper

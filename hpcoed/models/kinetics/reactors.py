@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcoed.models.kinetics.features import OF_A_FUEL
 from hpcoed.numerics import Array
 
 BULK_SIGNALS = ("heat_release", "temperature", "pressure")
@@ -66,11 +65,6 @@ class Reactors:
         if self.walls is not None and self.timed:
             return self.time + [wall.compressed for wall in self.walls]
         return self.time * (STEADY if self.vessel == STIRRED else 1)
-
-    @property
-    def needs_calm(self) -> bool:
-        """Could a signal that still creeps up, once the heat is spent, change what is read?"""
-        return any(kind not in (*OF_A_FUEL, *OF_A_FUEL.values()) for _, kind in self.wanted)
 
     @property
     def signals(self) -> list[str]:

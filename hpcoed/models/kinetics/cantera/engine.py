@@ -12,6 +12,7 @@ from hpcoed.models.kinetics.features import (
     LAST_VALUE,
     LEAST_RISE,
     SETTLED,
+    needs_calm,
     read_feature,
 )
 from hpcoed.models.kinetics.mechanism.changing import set_rates
@@ -116,7 +117,7 @@ class CanteraEngine:
                 times.append(network.step())
 
         past = rise > LEAST_RISE and state[0] < 0.01 * peaks[0]
-        past = past and (not reactors.needs_calm or _calm(times, rows, peaks))
+        past = past and (not needs_calm(reactors.wanted) or _calm(times, rows, peaks))
         ignited = reactors.timed or ignited or past
         if reactors.vessel == STIRRED and not np.allclose(rows[-1][1:], rows[-2][1:], 1e-4, 1e-12):
             raise PointFailed("the stirred reactor finds no steady state; it may oscillate")

@@ -35,6 +35,7 @@ from hpcoed.models.kinetics.features import (
     PEAK_VALUE,
     STEEPEST_TIME,
     TANGENT_TIME,
+    needs_calm,
 )
 from hpcoed.models.kinetics.mechanism.pruning import Part
 from hpcoed.models.kinetics.reactors import (
@@ -208,7 +209,7 @@ class CompiledEngine:
             np.array(sorted(wanted)),
             np.array(reactors.end_time, float),
             reactors.timed,
-            reactors.needs_calm,
+            needs_calm(reactors.wanted),
             float(reactors.level),
             1 / reactors.time if reactors.vessel == STIRRED else np.zeros(count),
             table,
