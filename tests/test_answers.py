@@ -42,6 +42,7 @@ def test_a_feature_in_a_corner_is_found():
 
 
 @pytest.mark.parametrize("nuisance", [False, True])
+@pytest.mark.slow
 def test_a_coarse_model_answers_for_the_full_one(nuisance):
     study = python_study(
         "return {'y': 2 * a * d + 0.3 * b}",
@@ -96,6 +97,7 @@ def test_chains_are_carried_to_the_full_model():
     assert result["off_by"] < 0.1
 
 
+@pytest.mark.slow
 def test_skipping_cuts_the_prior_of_a_surrogate():
     write_points("data.csv", {"d": [1.0], "y": [0.6]})
     study = python_study(

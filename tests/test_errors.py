@@ -121,6 +121,7 @@ def test_an_unknown_noise_is_inferred_and_reaches_only_a_model_that_asks():
     )
 
 
+@pytest.mark.slow
 def test_a_shared_error_is_common_to_one_file():
     y = np.array([0.5, 0.7, 0.1, 0.9])
     write_points("a.csv", {"d": SETTINGS[:2], "y": y[:2]})

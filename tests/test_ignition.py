@@ -85,6 +85,7 @@ def test_a_result_does_not_depend_on_its_neighbours():
 
 @pytest.mark.parametrize("reactor", ["constant-pressure", "constant-volume"])
 @pytest.mark.parametrize("name", ["gri30.yaml", "yetter1991", "li2004", "burke2012", "hashemi2016"])
+@pytest.mark.slow
 def test_the_engines_agree_on_published_mechanisms(name, reactor, request):
     path = name
     if not name.endswith(".yaml"):

@@ -208,6 +208,7 @@ def assert_agrees(study, gas, tolerance):
     return table, list(cases)
 
 
+@pytest.mark.slow
 def test_files_of_every_kind_are_evaluated_and_fitted_together():
     Path("lab").mkdir()
     for name, text in FILES.items():
