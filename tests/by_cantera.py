@@ -95,6 +95,18 @@ def burning_velocity(gas, slopes=(0.2, 0.06, 0.03)):
     return np.polyfit(*zip(*found[-2:], strict=True), 1)[1]
 
 
+def flame_slope(gas, reaction, step=0.05):
+    """d ln speed / d ln A, by differences on one fine grid: a change of grid would swamp them."""
+    flame, speeds = cantera.FreeFlame(gas, width=0.03), []
+    flame.set_refine_criteria(ratio=2, slope=0.03, curve=0.06)
+    flame.solve(loglevel=0, auto=True)
+    for side in (1, -1):
+        gas.set_multiplier(np.exp(side * step), reaction)
+        flame.solve(loglevel=0, refine_grid=False)
+        speeds.append(flame.velocity[0])
+    return np.log(speeds[0] / speeds[1]) / (2 * step)
+
+
 def of_case(gas, case, predicted):
     """What a data file's point measured. `predicted` only sets how long to run."""
     c = case.conditions

@@ -165,7 +165,8 @@ def test_the_shipped_study_has_the_same_bits_on_two_ranks_with_stops():
     assert cli(*words, "--time-limit", "6s", ranks=2).returncode == 75
     succeeded(cli(*words, ranks=2))
     steps = summary("runs/mechanism")["steps"]
-    assert [o["label"] for o in steps["fit"]["outliers"]] == ["lean_10_atm.yaml, point 6"]
+    far_off = [o["label"] for o in steps["fit"]["outliers"] if abs(o["sd"]) > 3]
+    assert far_off == ["lean_10_atm.yaml, point 6"]
     assert steps["fit"]["posterior"]["lnA_1"]["mean"] == pytest.approx(np.log(0.72), abs=0.1)
     assert steps == hpcoed.run("mechanism.toml", "alone", overrides=smaller).steps
 

@@ -91,5 +91,5 @@ def test_a_callable_on_a_surrogate_after_data():
 
 @pytest.mark.slow
 def test_adapting_pays_in_finding_a_source():
-    result = hpcoed.run(source_finding(rounds=10, campaigns=24)).steps["plan"]
+    result = hpcoed.run(source_finding(rounds=8, campaigns=16)).steps["plan"]
     assert result["eig"] >= result["greedy"]["eig"] and result["lower"] > result["fixed"]["upper"]

@@ -131,11 +131,11 @@ def test_a_flame_and_its_slopes():
         )
     )
     table, leading = run.table("s", "sensitivities"), run.steps["s"]["ranking"][0]["parameter"]
-    value, slopes = slopes_by_cantera(
-        by_cantera.burning_velocity, (300, PRESSURE, air), [int(leading[4:])], gas
-    )
-    assert table["value"][0] == pytest.approx(value, rel=0.01)
-    assert table[leading][0] == pytest.approx(slopes[0], rel=0.06)
+    gas.TPX = state = 300, PRESSURE, air
+    assert table["value"][0] == pytest.approx(by_cantera.burning_velocity(gas), rel=0.01)
+    gas.TPX = state
+    slope = by_cantera.flame_slope(gas, int(leading[4:]) - 1)
+    assert table[leading][0] == pytest.approx(slope, rel=0.03)
 
 
 def respecth(kind, common, columns, rows, more=""):
