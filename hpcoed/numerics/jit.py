@@ -10,7 +10,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import llvmlite.binding as llvm
 import numba
@@ -88,16 +88,28 @@ def cache_folder() -> Path:
     return Path(tempfile.mkdtemp(prefix="hpcoed-"))
 
 
+def _take(lock: IO[str]) -> None:
+    """While another rank holds it, compile the kernels that are likely to be wanted next."""
+    while True:
+        try:
+            return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            from hpcoed.numerics.rehearsals import PENDING  # which imports this module
+        if not (rehearse := next(PENDING, None)):
+            return fcntl.flock(lock, fcntl.LOCK_EX)
+        rehearse()
+
+
 @contextlib.contextmanager
 def _one_compiler(name: str) -> Iterator[None]:
-    """Let the first rank compile while the others wait, then read what it cached."""
+    """Let the first rank compile, and the others read what it cached."""
     done = cache_folder() / f"{name}.done"
     if done.exists():
         yield
         return
     with open(cache_folder() / f"{name}.lock", "w") as lock:
         with contextlib.suppress(OSError):  # without locks, ranks merely compile twice
-            fcntl.flock(lock, fcntl.LOCK_EX)
+            _take(lock)
         if not done.exists():
             sys.stderr.write(f"Compiling {name}, once for this kind of processor.\n")
         yield

@@ -88,9 +88,9 @@ class _Landscape:
         return self.limits.spread_settings(key)
 
     def centre_slopes(
-        self, candidate: Candidate, xi: Array, centre: Array, variable: int
+        self, candidate: Candidate, problem: Problem, xi: Array, centre: Array, variable: int
     ) -> Array | None:
-        source, variables, problem = self.goal.source, self.goal.variables, self.problem(candidate)
+        source, variables = self.goal.source, self.goal.variables
         if variables.times or not (
             isinstance(source, Polynomial) and isinstance(problem.predict, Expansion)
         ):

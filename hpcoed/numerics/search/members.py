@@ -83,11 +83,7 @@ class _FixedSample:
     def fine(self, candidate: Candidate) -> float:
         return self._value(candidate, self.search.effort)
 
-    def _centre_slopes(self, candidate: Candidate, xi: Array, centre: Array, k: int) -> Array:
-        known = self.landscape.centre_slopes(candidate, xi, centre, k)
-        if known is not None:
-            return known
-
+    def _centre_differences(self, candidate: Candidate, xi: Array, k: int) -> Array:
         def centres(settings: Array) -> Array:
             return self.landscape.problem(candidate._replace(settings=settings)).centres(xi)
 
@@ -106,7 +102,10 @@ class _FixedSample:
             return [_WORTHLESS, slopes.tolist()]
         gain, by_centre = prior_bounds.lower_bound_slopes(problem, centre, normals[0, : len(xi)])
         for k in moving:
-            by_column = (by_centre * self._centre_slopes(candidate, xi, centre, k)).sum(0)
+            by_setting = self.landscape.centre_slopes(candidate, problem, xi, centre, k)
+            if by_setting is None:
+                by_setting = self._centre_differences(candidate, xi, k)
+            by_column = (by_centre * by_setting).sum(0)
             slopes[:, k] = by_column.reshape(len(slopes), -1).sum(1)
         return [gain, slopes.tolist()]
 

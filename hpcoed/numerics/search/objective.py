@@ -43,7 +43,7 @@ class Landscape(Protocol):
         """Allowed single experiments (settings, variables), of which any first few are spread."""
 
     def centre_slopes(
-        self, candidate: Candidate, xi: Array, centre: Array, variable: int
+        self, candidate: Candidate, problem: Problem, xi: Array, centre: Array, variable: int
     ) -> Array | None:
         """∂ centre / ∂ setting (samples, columns) in each column's own experiment, if known."""
 
