@@ -1,5 +1,6 @@
 """Each compiled kernel against a plain NumPy or SciPy twin."""
 
+import fcntl
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import factorial, logsumexp, softmax
 from scipy.stats import multivariate_normal
 
-from hpcoed.numerics import lanes
+from hpcoed.numerics import jit, lanes, rehearsals
 from hpcoed.numerics.chaos.expansion import Basis, Collapser, Expansion
 from hpcoed.numerics.chaos.thinning import visible_terms
 from hpcoed.numerics.gain import prior_bounds
@@ -98,6 +99,27 @@ def test_evidence_matches_a_plain_log_sum_exp(seed, columns, outer, correlation)
     evidence, fit = InnerSample(centre, noise, outer).evidence(data, guess)
     assert_allclose(evidence, logsumexp(terms, axis=1) - np.log(len(centre)), atol=1e-8)
     assert_allclose(fit, (softmax(terms, axis=1) * terms).sum(1), atol=1e-7)
+
+
+@pytest.mark.parametrize(("columns", "outer"), [(2, 600), (200, 90)])
+def test_skipping_most_tiles_of_a_surface_changes_no_evidence(columns, outer):
+    rng, noise = np.random.default_rng(columns), noise_of(columns, 0)
+    centre = np.exp(rng.normal(size=(1000, 2)) @ rng.normal(size=(2, columns)))
+    data = noise.draw(centre[:outer], rng.normal(size=(outer, columns)))
+    sd = 0.1 * centre + 0.05
+    terms = np.array([(-0.5 * ((y - centre) / sd) ** 2 - np.log(sd)).sum(1) for y in data])
+    evidence = InnerSample(centre, noise, outer).evidence(data, terms.diagonal())[0]
+    assert_allclose(evidence, logsumexp(terms, axis=1) - np.log(len(centre)), atol=1e-8)
+
+
+def test_a_rank_that_waits_for_a_kernel_rehearses_the_others(tmp_path, monkeypatch):
+    done = []
+    with open(tmp_path / "lock", "w") as others, open(tmp_path / "lock", "w") as own:
+        fcntl.flock(others, fcntl.LOCK_EX)
+        pending = [*rehearsals.PENDING, lambda: done.append(others.close()), pytest.fail]
+        monkeypatch.setattr(rehearsals, "PENDING", iter(pending))
+        jit._take(own)
+    assert done
 
 
 @pytest.mark.parametrize(("rank", "correlation"), [(0, 0), (2, 0), (2, 0.4), (7, 0)])

@@ -23,6 +23,7 @@ from support import (
 
 RELEASE = list(releases.RELEASES)[-1]
 _TO_COMPILE = {"optimize": {"members": 1, "budget": 500}, "infer": {"samples": 10, "burn_in": 0}}
+_FEW_MEMBERS = 4
 
 
 def _sides(ranks=None):
@@ -118,6 +119,15 @@ def compiling():
     target("the study, times as fast", usual[0] / usual[1], 1)
 
 
+def _with_few_members(launch, study, out):
+    """Seconds for a whole study, from a few of each ensemble's independent members."""
+    steps = tomli.loads(study.read_text()).get("steps", [])
+    members = {each["name"]: each["members"] for each in steps if "members" in each}
+    few = [f"--set=steps.{name}.members={_FEW_MEMBERS}" for name in members]
+    wall, each = seconds(_run, launch, study, out, *few), summary(out)["run"]["seconds"]
+    return wall + sum(each[name] * (count / _FEW_MEMBERS - 1) for name, count in members.items())
+
+
 def paper():
     """Each side's own studies, on two ranks, sharing the surrogate as `paper.sh` does."""
     folder, totals = releases.unpacked(RELEASE) / "inputs/paper", np.zeros(2)
@@ -128,7 +138,7 @@ def paper():
         for n, path in enumerate((study, ROOT / "inputs/paper" / study.name)):
             if 'extends = "surrogate.toml"' in path.read_text():
                 shutil.copytree(f"surrogate{n}/checkpoint", f"{study.stem}{n}/checkpoint")
-            taken.append(seconds(_run, _sides(ranks=2)[n], path, f"{study.stem}{n}"))
+            taken.append(_with_few_members(_sides(ranks=2)[n], path, f"{study.stem}{n}"))
         show("{}: {:.0f} s, and now {:.0f} s".format(study.stem, *taken))
         totals += taken
     target(

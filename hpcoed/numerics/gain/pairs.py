@@ -24,7 +24,8 @@ _BOUND_EACH_FROM = 3  # with fewer columns, bounding a tile for one sample costs
 _INTERPOLATE_FROM = 8192
 _TO_FIND_TELLING = 256  # samples, from which the column to sort by is chosen
 _NEAR_OVERFLOW = 500  # nats above the reference
-_SORT_FROM = 512  # with fewer outer samples, ordering the tiles costs more than it saves
+# With fewer outer samples, and fewer numbers in them, ordering the tiles costs more than it saves.
+_SORT_FROM, _SORT_FROM_NUMBERS = 512, 2**14
 
 
 class Tiles(NamedTuple):
@@ -180,18 +181,39 @@ def sum_likelihoods(
             out[i, 2] = lanes.largest(sums[at + 2])
 
 
+def _most_apart(some: Array, others: Array, noise: Gaussian) -> tuple[int, float]:
+    """The column in which these centres differ most, and by about how many sds."""
+    apart = np.log1p(np.abs(some - others) / noise.sd(some)).mean(0)
+    return int(apart.argmax()), float(np.expm1(apart.max()))
+
+
+def _compact_order(centre: Array, noise: Gaussian) -> tuple[int, Array]:
+    """The most telling column, and an order of the samples that makes the tiles' boxes small.
+
+    That column cuts them into strips, each sorted by the column in which its samples differ most.
+    """
+    few = centre[:_TO_FIND_TELLING]
+    telling, length = _most_apart(few, few[::-1], noise)
+    order = np.argsort(centre[:, telling], kind="stable")
+    at = np.arange(0, len(order), 1 + len(order) // _TO_FIND_TELLING)
+    across, width = _most_apart(centre[order[at]], centre[order[at - 1]], noise)
+    tiles = len(order) / _TILE
+    if length and (tiles_in_strip := math.sqrt(tiles * min(width / length, tiles))) >= 2:
+        strip = np.arange(len(order)) // (_TILE * int(tiles_in_strip))
+        order = order[np.lexsort((centre[order, across], strip))]
+    return telling, order
+
+
 class InnerSample:
     """`evidence.Evidence` for Gaussian noise."""
 
     def __init__(self, centre: Array, noise: Gaussian, outer_count: int) -> None:
         self.count, columns = centre.shape
-        self._bound = outer_count >= _SORT_FROM and not noise.correlation
+        many = outer_count >= _SORT_FROM or outer_count * columns >= _SORT_FROM_NUMBERS
+        self._bound = many and not noise.correlation
         order = np.arange(self.count)
         if self._bound:
-            few = centre[:_TO_FIND_TELLING]
-            spread = np.log1p(np.abs(few - few[::-1]) / noise.sd(few)).mean(0)
-            self._telling = np.argmax(spread)
-            order = np.argsort(centre[:, self._telling], kind="stable")
+            self._telling, order = _compact_order(centre, noise)
         tiles = -(-self.count // _TILE)
         # A plain tuple, which Numba takes far more quickly than a named one.
         self._tiles = (
