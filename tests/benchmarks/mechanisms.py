@@ -238,6 +238,20 @@ def reactors():
         target(f"{kind}, times as fast", ratio, 20)
 
 
+def pentane_mechanism():
+    """Cantera's n-hexane mechanism up to C5, with an inert NO2, under a data file's names."""
+    whole = cantera.Solution("example_data/n-hexane-NUIG-2015.yaml")
+    species = [one for one in whole.species() if one.composition.get("C", 0) <= 5]
+    species.append(cantera.Solution("gri30.yaml").species("NO2"))
+    names = {one.name for one in species}
+    reactions = [one for one in whole.reactions() if {*one.reactants, *one.products} <= names]
+    gas = cantera.Solution(
+        thermo="ideal-gas", kinetics="gas", species=species, reactions=reactions, name="gas"
+    )
+    Path("pentane.yaml").write_text(re.sub(r"\bNC5H12\b", "C5H12", gas.write_yaml()))
+    return "pentane.yaml"
+
+
 def every_file():
     """Against Cantera apart from the engines; then one fit to a file of each kind."""
     files = sorted(map(str, (DATA / "experiments").glob("*.*ml")))
@@ -245,14 +259,16 @@ def every_file():
         "model": {"mechanism": "gri30.yaml"},
         "observables": {"y": {"feature": "measured", "noise": {"log": 0.2, "dof": 4}}},
     }
-    gas = cantera.Solution("gri30.yaml")
     for file in files:
-        one = study | {"figures": False, "steps": [step("e", "evaluate", points=file)]}
-        try:
-            values = quietly(one).table("e", "values")["y"]
-        except hpcoed.HpcoedError as error:
-            show(f"{Path(file).name}: {error!s:.250}")
-            continue
+        mechanism = pentane_mechanism() if "Fuller" in file else "gri30.yaml"
+        one = study | {
+            "model": {"mechanism": mechanism},
+            "steps": [step("e", "evaluate", points=file)],
+        }
+        gas, values = (
+            cantera.Solution(mechanism),
+            quietly(one | {"figures": False}).table("e", "values")["y"],
+        )
         pairs = list(zip(admit(one).data["e"].cases.values(), values, strict=True))
         error = max(
             abs(value / by_cantera.of_case(gas, case, value) - 1)
