@@ -8,23 +8,23 @@ from typing import get_args
 import pytest
 from support import ROOT, cli, succeeded
 
-from hpcoed.study import schema
 from hpcoed.study.kinds import KINDS
+from hpcoed.study.schema import design, models, observables, parameters
 from hpcoed.study.steps import base, gain, infer
 from hpcoed.study.study_file import StudyFile
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SECTIONS = {
     "Top level": [StudyFile],
-    "Model": [schema.IgnitionModel, schema.PythonModel, schema.CommandModel, schema.UmbridgeModel],
-    "Parameters": [schema.Parameter],
-    "Rates": [schema.Rates],
-    "Rivals": [schema.Rival],
-    "Priors": list(get_args(schema.Prior)),
-    "Design variables": [schema.DesignVariable],
-    "Observables": [schema.Observable],
-    "Noise": [schema.NoiseModel],
-    "Correlations": [schema.Correlations],
+    "Model": [models.IgnitionModel, models.PythonModel, models.CommandModel, models.UmbridgeModel],
+    "Parameters": [parameters.Parameter],
+    "Rates": [parameters.Rates],
+    "Rivals": [models.Rival],
+    "Priors": list(get_args(parameters.Prior)),
+    "Design variables": [design.DesignVariable],
+    "Observables": [observables.Observable],
+    "Noise": [observables.NoiseModel],
+    "Correlations": [parameters.Correlations],
     **{name.capitalize(): [kind.schema] for name, kind in KINDS.items()},
     "Synthetic data": [infer.Synthetic],
     "Estimator": [gain.AutoEstimator, gain.NestedEstimator],

@@ -20,7 +20,7 @@ from hpcoed.models.decks import Template, read_output
 from hpcoed.models.processes import Process
 from hpcoed.study import units
 from hpcoed.study.readers.text import read_text
-from hpcoed.study.schema import CommandModel
+from hpcoed.study.schema.models import CommandModel
 from hpcoed.study.study_file import StudyFile
 
 _LAST_OUTPUT = 1500  # bytes

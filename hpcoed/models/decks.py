@@ -8,7 +8,7 @@ from hpcoed.errors import InputError, suggest
 from hpcoed.models.answers import PointFailed
 from hpcoed.study.readers.spreadsheet import read_sheet
 from hpcoed.study.readers.text import read_text
-from hpcoed.study.schema import Reading
+from hpcoed.study.schema.observables import Reading
 
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:\n]*?)\s*(?::([^{}\n]*))?\}\}")
 _WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?#?0?(\d*)")

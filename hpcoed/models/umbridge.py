@@ -12,7 +12,7 @@ from hpcoed.models.answers import Answer, PointFailed
 from hpcoed.models.base import Model
 from hpcoed.study import units
 from hpcoed.study.checks import require_known
-from hpcoed.study.schema import UmbridgeModel
+from hpcoed.study.schema.models import UmbridgeModel
 from hpcoed.study.study_file import StudyFile
 
 _GREETING_WITHIN = 30.0

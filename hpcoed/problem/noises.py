@@ -10,7 +10,7 @@ import numpy as np
 from hpcoed.numerics import Array
 from hpcoed.numerics.noise.correlation import Correlation
 from hpcoed.numerics.noise.table import NO_ERROR, ErrorTable
-from hpcoed.study.schema import NoiseModel, Observable
+from hpcoed.study.schema.observables import NoiseModel, Observable
 from hpcoed.study.study_file import StudyFile
 
 

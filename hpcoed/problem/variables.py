@@ -13,7 +13,7 @@ from hpcoed.numerics.priors import Axis, Coordinates, Warp, mixing_matrix
 from hpcoed.problem.noises import Noises, correlation_of
 from hpcoed.storage.outputs import Table, apart_from
 from hpcoed.study.experiments import Experiments
-from hpcoed.study.schema import Parameter
+from hpcoed.study.schema.parameters import Parameter
 from hpcoed.study.study_file import StudyFile
 
 _ROUNDING = 1e-6  # of a range, or of a value: what typing a number may lose

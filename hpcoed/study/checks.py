@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any
 
 from hpcoed.errors import KeyProblem, suggest
-from hpcoed.study.schema import NormalPrior, Prior
+from hpcoed.study.schema.parameters import NormalPrior, Prior
 
 if TYPE_CHECKING:
     from hpcoed.study.study_file import StudyFile

@@ -6,7 +6,7 @@ Past this, a run is an experiment like any other.
 from collections.abc import Iterable
 from typing import Any
 
-from hpcoed.study.schema import DesignVariable
+from hpcoed.study.schema.design import DesignVariable
 from hpcoed.study.study_file import StudyFile
 
 _NO_ROOM = 1e-9  # of the range, on each side of a fixed time

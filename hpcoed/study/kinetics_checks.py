@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 from hpcoed.errors import KeyProblem
 from hpcoed.study import units
 from hpcoed.study.checks import at_key, named_variables
-from hpcoed.study.schema import IgnitionModel, Parameter
+from hpcoed.study.schema.models import IgnitionModel
+from hpcoed.study.schema.parameters import Parameter
 
 if TYPE_CHECKING:
     from hpcoed.study.study_file import StudyFile

@@ -14,7 +14,7 @@ from hpcoed.study.checks import at_key, check_variables, within
 from hpcoed.study.courses import written_out
 from hpcoed.study.kinetics_checks import check_kinetics
 from hpcoed.study.readers.text import read_text
-from hpcoed.study.schema import AnyModel
+from hpcoed.study.schema.models import AnyModel
 from hpcoed.study.steps.checker import check_steps
 from hpcoed.study.study_file import StudyFile
 

@@ -8,22 +8,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from hpcoed.study.kinds import KINDS
-from hpcoed.study.schema import (
+from hpcoed.study.schema.design import DesignVariable
+from hpcoed.study.schema.fields import Count, Section
+from hpcoed.study.schema.models import (
     CommandModel,
-    Correlations,
-    Count,
-    DesignVariable,
     IgnitionModel,
     NoModel,
-    Observable,
     Pace,
-    Parameter,
     PythonModel,
-    Rates,
     Rival,
-    Section,
     UmbridgeModel,
 )
+from hpcoed.study.schema.observables import Observable
+from hpcoed.study.schema.parameters import Correlations, Parameter, Rates
 from hpcoed.study.steps.base import Step
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ import hpcoed
 from hpcoed.driver.door import admit
 from hpcoed.models.kinetics.mechanism.loading import load_mechanism
 from hpcoed.study.experiments import Experiments, Points
-from hpcoed.study.schema import IgnitionModel
+from hpcoed.study.schema.models import IgnitionModel
 
 DATA = Path(os.environ.get("HPCOED_TEST_DATA", "HPCOED_TEST_DATA is not set"))
 HYDROGEN = str(DATA / "mechanisms/burke2012/chem.inp"), "H2", (950, 1600)
@@ -265,10 +265,8 @@ def every_file():
             "model": {"mechanism": mechanism},
             "steps": [step("e", "evaluate", points=file)],
         }
-        gas, values = (
-            cantera.Solution(mechanism),
-            quietly(one | {"figures": False}).table("e", "values")["y"],
-        )
+        gas = cantera.Solution(mechanism)
+        values = quietly(one | {"figures": False}).table("e", "values")["y"]
         pairs = list(zip(admit(one).data["e"].cases.values(), values, strict=True))
         error = max(
             abs(value / by_cantera.of_case(gas, case, value) - 1)

@@ -30,7 +30,8 @@ from hpcoed.study import units
 from hpcoed.study.checks import at_key
 from hpcoed.study.experiments import NO_CASE
 from hpcoed.study.readers.cases import Case, Conditions
-from hpcoed.study.schema import IgnitionModel, Observable
+from hpcoed.study.schema.models import IgnitionModel
+from hpcoed.study.schema.observables import Observable
 from hpcoed.study.study_file import StudyFile
 
 _FEATURES = {

@@ -9,7 +9,8 @@ from hpcoed.models.kinetics.mechanism import names
 from hpcoed.numerics import Array
 from hpcoed.study import units
 from hpcoed.study.checks import at_key
-from hpcoed.study.schema import DIMENSION_OF, IgnitionModel
+from hpcoed.study.schema.design import DIMENSION_OF
+from hpcoed.study.schema.models import IgnitionModel
 from hpcoed.study.study_file import StudyFile
 
 _OXYGEN_NEEDED = {"C": 2.0, "H": 0.5, "S": 2.0, "O": -1.0}  # atoms, to burn completely

@@ -23,7 +23,7 @@ from hpcoed.study import units
 from hpcoed.study.checks import at_key
 from hpcoed.study.experiments import NO_CASE, Experiments, Points
 from hpcoed.study.readers.cases import Case
-from hpcoed.study.schema import IgnitionModel
+from hpcoed.study.schema.models import IgnitionModel
 from hpcoed.study.study_file import StudyFile
 
 _MOST_SHOWN = 8  # species in a history

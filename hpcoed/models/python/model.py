@@ -23,7 +23,7 @@ from hpcoed.parallel import usage
 from hpcoed.study import units
 from hpcoed.study.experiments import Points
 from hpcoed.study.readers.text import read_text
-from hpcoed.study.schema import PythonModel
+from hpcoed.study.schema.models import PythonModel
 from hpcoed.study.study_file import StudyFile
 
 _KEY = "model.function"

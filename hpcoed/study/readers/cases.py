@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple, get_args
 
 from hpcoed.errors import suggest
-from hpcoed.study.schema import IgnitionType
+from hpcoed.study.schema.observables import IgnitionType
 
 _TARGETS = {
     "p": "pressure",

@@ -12,7 +12,7 @@ from hpcoed.study.experiments import Experiments
 from hpcoed.study.readers.runs import by_call
 from hpcoed.study.readers.spreadsheet import Sheet, read_sheet
 from hpcoed.study.readers.table import Data
-from hpcoed.study.schema import DIMENSION_OF
+from hpcoed.study.schema.design import DIMENSION_OF
 from hpcoed.study.steps.base import Step
 from hpcoed.study.study_file import StudyFile
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field
 
-from hpcoed.study.schema import Count, Number, Section
+from hpcoed.study.schema.fields import Count, Number, Section
 
 if TYPE_CHECKING:
     from hpcoed.study.steps.checker import Checker

@@ -4,7 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from hpcoed.study.schema import NEWER, Count, NoiseModel, Positive, Section
+from hpcoed.study.schema.fields import NEWER, Count, Positive, Section
+from hpcoed.study.schema.observables import NoiseModel
 from hpcoed.study.steps.base import Design, NamedDesign, Names, Step
 from hpcoed.study.steps.checker import Checker
 

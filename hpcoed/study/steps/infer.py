@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from hpcoed.study.checks import require_known
-from hpcoed.study.schema import NEWER, Count, Number, Section
+from hpcoed.study.schema.fields import NEWER, Count, Number, Section
 from hpcoed.study.steps.base import Design, Files, NamedDesign, Step, as_list
 from hpcoed.study.steps.checker import Checker
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
-from hpcoed.study.schema import Count, NotNegative, Positive
+from hpcoed.study.schema.fields import Count, NotNegative, Positive
 from hpcoed.study.steps.base import ExperimentCount
 from hpcoed.study.steps.checker import Checker
 from hpcoed.study.steps.gain import Estimator, GainStep, NestedEstimator, default_estimator

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from hpcoed.study.checks import require_known
-from hpcoed.study.schema import Count, NotNegative, Positive
+from hpcoed.study.schema.fields import Count, NotNegative, Positive
 from hpcoed.study.steps.base import ExperimentCount, Step
 from hpcoed.study.steps.checker import Checker
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from hpcoed.study.schema import Count
+from hpcoed.study.schema.fields import Count
 from hpcoed.study.steps.base import Design, ExperimentCount, NamedDesign
 from hpcoed.study.steps.checker import Checker
 from hpcoed.study.steps.gain import Estimator, GainStep, default_estimator

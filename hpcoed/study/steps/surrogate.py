@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from hpcoed.study.schema import NEWER, Count, NotNegative
+from hpcoed.study.schema.fields import NEWER, Count, NotNegative
 from hpcoed.study.steps.base import (
     Design,
     Files,

@@ -12,7 +12,7 @@ from hpcoed.models.kinetics.mechanism.loading import load_mechanism
 from hpcoed.models.kinetics.mechanism.names import Reactions
 from hpcoed.study.checks import at_key
 from hpcoed.study.readers.text import read_text
-from hpcoed.study.schema import IgnitionModel
+from hpcoed.study.schema.models import IgnitionModel
 from hpcoed.study.study_file import StudyFile
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d{1,3})?")

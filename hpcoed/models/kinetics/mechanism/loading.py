@@ -18,7 +18,7 @@ from hpcoed.errors import InputError, KeyProblem, suggest
 from hpcoed.models.kinetics.mechanism.chemkin import convert, file_numbers, gist
 from hpcoed.study.readers.text import read_text
 from hpcoed.study.readers.yaml_text import require_bounded
-from hpcoed.study.schema import IgnitionModel
+from hpcoed.study.schema.models import IgnitionModel
 
 _SHIPPED = Path(__file__).parent / "shipped"
 

@@ -10,7 +10,7 @@ import numpy as np
 from hpcoed.errors import suggest
 from hpcoed.models.kinetics.reactors import BULK_SIGNALS, RateChange
 from hpcoed.numerics import Array
-from hpcoed.study.schema import Parameter
+from hpcoed.study.schema.parameters import Parameter
 
 
 def find_species(name: str, species: Sequence[str]) -> str:
