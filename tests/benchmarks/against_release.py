@@ -141,6 +141,7 @@ def paper():
             taken.append(_with_few_members(_sides(ranks=2)[n], path, f"{study.stem}{n}"))
         show("{}: {:.0f} s, and now {:.0f} s".format(study.stem, *taken))
         totals += taken
+    show(f"a step that sets its members is estimated from {_FEW_MEMBERS} of them")
     target(
         "the paper in {:.0f} s, and now {:.0f} s: times as fast".format(*totals),
         totals[0] / totals[1],
